@@ -1,0 +1,57 @@
+#!/usr/bin/env bash
+# A whole run in a few minutes, on synthetic calls in synthetic noise. It downloads no data.
+
+set -euo pipefail
+export PULSE_CALLER=$PWD
+cd "$(dirname "$0")"
+
+stage=0             # first stage to run
+stop_stage=5        # last stage to run
+conf=conf/pulse_remix.yaml # YAML of settings
+tag=                # name in exp/; by default, that of the YAML
+train_args=         # flags that override the YAML, as in "--steps 500"
+prior=              # overrides the YAML: a number, or auto
+seed=               # overrides the YAML
+sample_rate=        # overrides the YAML
+speech=false        # true adds STOI, and PESQ and DNSMOS if they are installed
+backend=            # local or slurm; by default, the word in cmd.sh
+nj=2                # parallel jobs
+ngpu=0              # GPUs a node; 0 trains on the CPU
+num_nodes=1         # nodes to train on
+max_bad_share=      # stop if more of a set's recordings are bad; 0.1 if not given
+steps=1200          # length of training, in place of the YAML's
+
+. utils/parse_options.sh
+. utils/stages.sh
+. ./path.sh
+. ./cmd.sh
+
+train_args="--steps $steps $train_args"
+open_experiment
+
+if stage 0 "Synthesise calls and noise"; then
+    run pulse corpus synthetic --out "$staging"
+    adopt_data
+fi
+
+if stage 1 "Cut clips"; then
+    run_array "$train_cmd" "$clips" pulse cut --conf "$settings" --data "$data" --out "$clips"
+fi
+
+if stage 2 "Dump features"; then
+    run_array "$train_cmd" "$dump" pulse dump --conf "$settings" --clips "$clips" --out "$dump"
+fi
+
+if stage 3 "Train"; then
+    run_training "$cuda_cmd" pulse train --conf "$settings" --dump "$dump" --exp "$exp"
+fi
+
+if stage 4 "Enhance"; then
+    run_array "$decode_cmd" "$exp/enhanced" pulse enhance-set --clips "$clips" --exp "$exp"
+fi
+
+if stage 5 "Score"; then
+    run_array "$decode_cmd" "$exp/scores" pulse score --clips "$clips" --exp "$exp" --speech "$speech"
+    show_results
+    echo "These calls and noises are synthetic. For your own recordings, see: pulse new-recipe --help"
+fi

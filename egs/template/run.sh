@@ -1,0 +1,82 @@
+#!/usr/bin/env bash
+# Train a denoiser on your own recordings. Give one of:
+#   --noisy PATH --noise PATH          recordings with and without the sound you want
+#   --recordings FOLDER --labels PATH  long recordings, and the times of the sound in them
+#   --clean PATH --noise PATH          sounds to be mixed with noise
+# A PATH is a folder of audio, a Kaldi data directory or a wav.scp.
+# The same command resumes, and later calls with the same --tag need no data options.
+
+# shellcheck disable=SC2034 # open_experiment reads the data options by name.
+set -euo pipefail
+export PULSE_CALLER=$PWD
+cd "$(dirname "$0")"
+
+noisy=              # recordings with the sound you want, in noise
+noise=              # recordings of the noise alone
+clean=              # references for --noisy, paired by name; or sounds to be mixed
+valid_noisy=        # a validation set; by default, part of the training data
+valid_noise=        # its noise alone
+valid_clean=        # its references
+test_noisy=         # a test set; by default, the recordings held out from training
+test_noise=         # its noise alone
+test_clean=         # its references
+recordings=         # long recordings
+labels=             # their Audacity, Raven, DCASE, RTTM or CSV labels: a file or a folder
+target=             # classes to keep, with commas between; by default, all
+margin=             # seconds round an event that are never noise; 0.5 if not given
+unlabelled=         # "noise" if recordings that no label mentions hold only noise
+label_column=       # the column that holds the classes, if it is not found
+
+stage=0             # first stage to run
+stop_stage=5        # last stage to run
+conf=conf/pulse_remix.yaml # YAML of settings
+tag=                # name in exp/; by default, that of the YAML
+train_args=         # flags that override the YAML, as in "--steps 500"
+prior=              # overrides the YAML: a number, or auto
+seed=               # overrides the YAML
+sample_rate=        # overrides the YAML
+speech=false        # true adds STOI, and PESQ and DNSMOS if they are installed
+backend=            # local or slurm; by default, the word in cmd.sh
+nj=2                # parallel jobs
+ngpu=0              # GPUs a node; 0 trains on the CPU
+num_nodes=1         # nodes to train on
+max_bad_share=      # stop if more of a set's recordings are bad; 0.1 if not given
+
+. utils/parse_options.sh
+. utils/stages.sh
+. ./path.sh
+. ./cmd.sh
+
+paths=({,valid_,test_}{noisy,noise,clean} recordings labels)
+from_caller "${paths[@]}"
+open_experiment "${paths[@]}" target margin unlabelled label_column
+
+if stage 0 "Prepare data"; then
+    if [ ${#data_options[@]} -eq 0 ] && [ -f "$exp/data.json" ]; then
+        echo "No data options were given, so $exp keeps its data; skipped"
+    else
+        run pulse prepare ${data_options[@]+"${data_options[@]}"} "$staging"
+        adopt_data
+    fi
+fi
+
+if stage 1 "Cut clips"; then
+    run_array "$train_cmd" "$clips" pulse cut --conf "$settings" --data "$data" --out "$clips"
+fi
+
+if stage 2 "Dump features"; then
+    run_array "$train_cmd" "$dump" pulse dump --conf "$settings" --clips "$clips" --out "$dump"
+fi
+
+if stage 3 "Train"; then
+    run_training "$cuda_cmd" pulse train --conf "$settings" --dump "$dump" --exp "$exp"
+fi
+
+if stage 4 "Enhance"; then
+    run_array "$decode_cmd" "$exp/enhanced" pulse enhance-set --clips "$clips" --exp "$exp"
+fi
+
+if stage 5 "Score"; then
+    run_array "$decode_cmd" "$exp/scores" pulse score --clips "$clips" --exp "$exp" --speech "$speech"
+    show_results
+fi

@@ -1,0 +1,26 @@
+# The default: a PU teacher, then self-training on remixes. It uses no clean audio at all.
+
+n_fft: 512
+hop_length: 256
+window: hann
+
+net: compact
+width: 16
+mask: soft
+
+method: remix
+prior: 0.6
+probe_steps: 80
+teacher_steps: 150
+rounds: 8
+signal_loss: log_error
+augment: true
+crop_frames: 32
+
+batch_size: 8
+steps: 4000
+optimizer: muon
+learning_rate: 0.01
+schedule: decay
+select: exchange
+validations: 8

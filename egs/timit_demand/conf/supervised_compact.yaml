@@ -1,0 +1,22 @@
+# The supervised ceiling of pulse_remix.yaml. It needs clean references.
+
+n_fft: 512
+hop_length: 256
+window: hann
+
+net: compact
+width: 16
+mask: soft
+
+method: supervised
+signal_loss: log_error
+augment: true
+crop_frames: 32
+
+batch_size: 8
+steps: 4000
+optimizer: muon
+learning_rate: 0.01
+schedule: decay
+select: si_snri
+validations: 8

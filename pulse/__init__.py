@@ -1,0 +1,20 @@
+"""PULSE: train an audio denoiser from noisy and noise-only recordings."""
+
+from typing import TYPE_CHECKING, Any
+
+from pulse.errors import PulseError
+
+if TYPE_CHECKING:
+    from pulse.inference.enhancer import Enhancer
+
+__version__ = "0.1.0"
+__all__ = ["Enhancer", "PulseError"]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on demand: torch takes seconds to import, and most commands need none.
+    if name == "Enhancer":
+        from pulse.inference.enhancer import Enhancer
+
+        return Enhancer
+    raise AttributeError(f"module 'pulse' has no attribute {name!r}")

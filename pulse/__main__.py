@@ -1,0 +1,3 @@
+from pulse.bin.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,20 @@
+"""Stage 2: write the clips' complex STFTs to Kaldi arks."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from pulse.bin.options import accept_settings, add_array_options, run_array
+from pulse.config.parsing import parse_settings
+from pulse.recipe.dump import Dump
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--clips", type=Path, required=True, help="what stage 1 wrote")
+    parser.add_argument("--out", type=Path, required=True, help="folder for the arks")
+    add_array_options(parser)
+    accept_settings(parser)
+
+
+def run(options: Namespace) -> None:
+    stft = parse_settings(options.settings_flags).stft
+    run_array(Dump(options.clips, options.out, stft), options)

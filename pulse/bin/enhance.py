@@ -1,0 +1,82 @@
+"""Remove the noise from a file, a folder tree or a wav.scp.
+
+The output keeps the input's length, rate, channels, level and folder structure.
+A bad file is listed and passed over, and the exit status is then 1.
+"""
+
+import logging
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from pulse.allocator import keep_freed_memory
+from pulse.config.values import number
+from pulse.errors import PulseError
+from pulse.inference.detection import LABEL_SUFFIXES
+from pulse.inference.targets import plan_targets
+from pulse.progress import progress_bar
+
+logger = logging.getLogger(__name__)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--model", type=Path, required=True, help="exp/TAG/model.pt")
+    parser.add_argument("source", type=Path, metavar="IN")
+    parser.add_argument("out", type=Path, metavar="OUT")
+    parser.add_argument("--mask", choices=("soft", "binary"), help="by default, the model's own")
+    parser.add_argument(
+        "--max-attenuation-db", type=number(0), metavar="DB", help="lower nothing by more"
+    )
+    parser.add_argument("--noise-out", type=Path, metavar="OUT", help="write what was removed too")
+    parser.add_argument(
+        "--labels", choices=LABEL_SUFFIXES, help="write the detected events beside each output"
+    )
+    parser.add_argument(
+        "--keep-above-band",
+        action="store_true",
+        help="pass frequencies above half the model's rate, which are otherwise removed",
+    )
+    parser.add_argument(
+        "--piece-seconds", type=number(0), metavar="S", help="affects memory, not the result"
+    )
+    parser.add_argument("--device", default="cpu", help="a torch device, such as cuda")
+
+
+def run(options: Namespace) -> int:
+    targets = plan_targets(options.source, options.out, options.noise_out)
+    # After the paths have been checked: these import torch.
+    from pulse.inference.files import enhance_file
+    from pulse.inference.model import Model
+    from pulse.inference.streaming import Streamer
+
+    keep_freed_memory()
+    streamer = Streamer(
+        Model.load(options.model, options.device),
+        options.mask,
+        options.max_attenuation_db,
+        options.keep_above_band,
+        options.piece_seconds,
+    )
+    failures, rates = [], set()
+    layout = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
+    with progress_bar(total=len(targets), bar_format=layout) as bar:
+        for done, target in enumerate(targets, 1):
+            try:
+                rate = enhance_file(
+                    streamer, target, options.labels, lambda share: bar.update(0.999 * share)
+                )
+                rates.add(rate)
+            except PulseError as error:
+                failures.append(error)
+            bar.n = done
+    if max(rates, default=0) > streamer.model.sample_rate and not options.keep_above_band:
+        logger.info(
+            "Sound above %g kHz, the top of the model's band, was removed; "
+            "--keep-above-band passes it",
+            streamer.model.sample_rate / 2000,
+        )
+    for failure in failures:
+        logger.error("%s", failure)
+    logger.info(
+        "Enhanced %d of %d files to %s", len(targets) - len(failures), len(targets), options.out
+    )
+    return 1 if failures else 0

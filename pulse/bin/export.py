@@ -1,0 +1,25 @@
+"""Write a model as one ONNX graph, from audio of any length to enhanced audio."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from pulse.errors import PulseError
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--model", type=Path, required=True, help="exp/TAG/model.pt")
+    parser.add_argument("out", type=Path, metavar="OUT.onnx")
+    parser.add_argument("--mask", choices=("soft", "binary"), help="by default, the model's own")
+
+
+def run(options: Namespace) -> None:
+    if options.out.resolve() == options.model.resolve():
+        raise PulseError(f"{options.out}: is the model itself; name another file")
+    from pulse.inference.model import Model
+    from pulse.inference.onnx_export import export_onnx
+
+    model = Model.load(options.model)
+    export_onnx(model, options.out, options.mask)
+    print(
+        f"Wrote {options.out}. It takes float32 audio, (channels, samples), at {model.sample_rate} Hz."
+    )

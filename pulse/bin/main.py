@@ -1,0 +1,99 @@
+"""The `pulse` command. It imports a subcommand only when that is called."""
+
+import argparse
+import importlib
+import logging
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from pulse import __version__
+from pulse.errors import PulseError, did_you_mean, printable
+
+logger = logging.getLogger("pulse")
+
+COMMANDS = {
+    "new-recipe": "write a recipe for your own recordings",
+    "validate": "open the audio of a folder or data directory, and list every problem",
+    "enhance": "remove the noise from a file, a folder or a wav.scp",
+    "score": "score enhanced audio, and write a table and a report (stage 5)",
+    "export": "write a model as ONNX",
+    "gather": "join the results of several experiments in one table",
+}
+STEPS = {
+    "prepare": "stage 0: data directories from folders, labels or Kaldi tables",
+    "corpus": "stage 0: data directories from TIMIT, LibriSpeech, DEMAND or synthetic calls",
+    "adopt": "stage 0: check data directories, and store them in data/",
+    "cut": "stage 1: cut or mix clips",
+    "dump": "stage 2: write STFTs to arks",
+    "train": "stage 3: train, or resume training",
+    "enhance-set": "stage 4: enhance the test clips",
+    "locate": "settle an experiment's settings, and find its entries of data/ and dump/",
+    "lock": "lock a file that the calling shell holds open",
+    "launch": "run jobs here or on Slurm, with Kaldi's calling shape",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise PulseError(f"{message}; see '{self.prog} --help'")
+
+
+class _OneLine(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        level = f"{record.levelname}: " if record.levelno > logging.INFO else ""
+        return level + printable(record.getMessage())
+
+
+def _overview() -> str:
+    lines = ["usage: pulse COMMAND [--help] ...", "", "Train a denoiser with no clean audio."]
+    for title, commands in (("Commands", COMMANDS), ("Steps that run.sh calls", STEPS)):
+        lines += ["", f"{title}:", *(f"  {name:<13}{text}" for name, text in commands.items())]
+    return "\n".join(lines)
+
+
+def _dispatch(name: str, arguments: Sequence[str]) -> int:
+    known = COMMANDS | STEPS
+    if name not in known:
+        raise PulseError(f"no command '{name}'{did_you_mean(name, known) or '; see pulse --help'}")
+    command = importlib.import_module(f"pulse.bin.{name.replace('-', '_')}")
+    parser = _Parser(
+        prog=f"pulse {name}",
+        description=command.__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    command.add_arguments(parser)
+    if parser.get_default("settings_flags") is None:
+        options = parser.parse_args(arguments)
+    else:
+        options, rest = parser.parse_known_args(arguments)
+        options.settings_flags = rest
+    options.arguments = list(arguments)
+    return command.run(options) or 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    name, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    if name in ("-h", "--help", "--version"):
+        print(f"pulse {__version__}" if name == "--version" else _overview())
+        return 0
+    handler = logging.StreamHandler()
+    handler.setFormatter(_OneLine())
+    logger.handlers = [handler]
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    # Unwinding removes half-written files.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        return _dispatch(name, arguments)
+    except PulseError as error:
+        logger.error("%s", error)
+    except BrokenPipeError:
+        return 128 + signal.SIGPIPE
+    except OSError as error:
+        logger.error("%s: %s", error.filename or f"pulse {name}", error.strerror or error)
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    return 1

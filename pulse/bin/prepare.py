@@ -1,0 +1,68 @@
+"""Stage 0: write Kaldi data directories for your own recordings.
+
+Each PATH is a folder of audio, a Kaldi data directory or a wav.scp. Give one of:
+  --noisy and --noise        recordings with and without the sound you want
+  --recordings and --labels  long recordings, and the times of the sound in them
+  --clean and --noise        sounds to be mixed with noise
+Beside --noisy, --clean gives references, paired by name.
+"""
+
+from argparse import ArgumentParser, Namespace
+from itertools import product
+from pathlib import Path
+
+from pulse.config.values import number
+from pulse.data.clips import SPLITS
+from pulse.data.datadir import write_datadir
+from pulse.data.events import EventOptions
+from pulse.data.ways_in import KINDS, gather_sets, option_name
+from pulse.errors import PulseError
+
+_SETS = {f"{split}_{kind}": option_name(split, kind) for split, kind in product(SPLITS, KINDS)}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("out", type=Path, help="folder for the data directories")
+    for name, option in _SETS.items():
+        parser.add_argument(option, dest=name, type=Path, metavar="PATH")
+    parser.add_argument("--recordings", type=Path, metavar="FOLDER")
+    parser.add_argument(
+        "--labels",
+        type=Path,
+        help="an Audacity, Raven, DCASE, RTTM or CSV file, or a folder of them",
+    )
+    parser.add_argument(
+        "--target",
+        action="append",
+        default=[],
+        help="classes to keep, with commas between; by default, all",
+    )
+    parser.add_argument(
+        "--margin",
+        type=number(0),
+        default=EventOptions.margin,
+        help="seconds round an event that are never noise (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--unlabelled",
+        choices=("skip", "noise"),
+        default="skip",
+        help="what a recording that no label mentions is (default: skip)",
+    )
+    parser.add_argument("--label-column", help="the column that holds the classes")
+
+
+def run(options: Namespace) -> None:
+    if bool(options.recordings) != bool(options.labels):
+        raise PulseError("--recordings and --labels go together; give both")
+    if options.target and not options.labels:
+        raise PulseError("--target picks classes from labels; give --recordings and --labels")
+    paths = {name: path for name in _SETS if (path := getattr(options, name))}
+    labelled = options.recordings and (options.recordings, options.labels)
+    events = EventOptions(
+        options.target, options.margin, options.unlabelled == "noise", options.label_column
+    )
+    # Beside the output, since the links outlive it.
+    links = options.out.parent / ".links"
+    for name, utterances in gather_sets(paths, labelled, events, links).items():
+        write_datadir(options.out / name, utterances)

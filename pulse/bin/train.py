@@ -1,0 +1,55 @@
+"""Stage 3: train from the arks, or resume. Writes EXP/model.pt.
+
+Starts its own ranks if it needs several; under torchrun or srun it is one of them.
+Exits with 75 if it was interrupted and has saved.
+"""
+
+import logging
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from pulse.bin.options import accept_settings
+from pulse.config.parsing import parse_settings
+from pulse.config.values import integer
+from pulse.launch.processes import INTERRUPTED
+from pulse.launch.ranks import rank_starter, supervise
+from pulse.recipe.experiment import Experiment
+
+logger = logging.getLogger(__name__)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--dump", type=Path, required=True, help="what stage 2 wrote")
+    parser.add_argument("--exp", type=Path, required=True, help="the experiment's folder")
+    parser.add_argument("--ngpu", type=integer(0), default=0, help="GPUs a node; 0 is the CPU")
+    parser.add_argument("--num-nodes", type=integer(1), default=1, help="nodes to train on")
+    parser.add_argument("--plan", action="store_true", help="only print 'done' or 'train'")
+    parser.add_argument("--summary", action="store_true", help="only sum up finished training")
+    accept_settings(parser)
+
+
+def run(options: Namespace) -> int:
+    settings, experiment = parse_settings(options.settings_flags), Experiment(options.exp)
+    if options.summary:
+        _sum_up(experiment)
+        return 0
+    is_needed = experiment.needs_training(settings, options.dump)
+    if not is_needed:
+        logger.info("%s is up to date; skipped", experiment.model)
+    if options.plan:
+        print("train" if is_needed else "done")
+    if options.plan or not is_needed:
+        return 0
+    if starter := rank_starter(options.num_nodes, options.ngpu):
+        status = supervise([*starter, "-m", "pulse", "train", *options.arguments], options.exp)
+        return status or (0 if experiment.is_trained else INTERRUPTED)
+    from pulse.training.process import train_as_rank
+
+    return train_as_rank(settings, options.dump, experiment, options.ngpu)
+
+
+def _sum_up(experiment: Experiment) -> None:
+    summary = experiment.summary()
+    logger.info("%s is the model of step %d", experiment.model, summary["selected_step"])
+    for warning in summary["warnings"]:
+        logger.warning("%s", warning)

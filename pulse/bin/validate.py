@@ -1,0 +1,33 @@
+"""Open every recording of a folder, data directory or wav.scp, and list all the problems.
+
+Exits with 1 if anything cannot be used. A wav.scp pipe is run, as a command.
+"""
+
+import logging
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from pulse.data.inputs import read_input
+from pulse.data.validation import examine
+
+logger = logging.getLogger(__name__)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("path", type=Path, metavar="DIR")
+
+
+def run(options: Namespace) -> int:
+    problems: list[str] = []
+    findings = examine(read_input(options.path, problems))
+    problems += findings.bad
+    for warning in findings.warnings:
+        logger.warning("%s", warning)
+    for problem in problems:
+        logger.error("%s", problem)
+    seconds = sum(utterance.seconds for utterance in findings.usable)
+    print(
+        f"Usable: {len(findings.usable)} utterances, {seconds:.2f} s. "
+        f"Problems: {len(problems)}. Warnings: {len(findings.warnings)}."
+    )
+    return 1 if problems else 0

@@ -1,0 +1,1 @@
+"""One small preparation module a corpus."""

@@ -1,0 +1,1 @@
+"""From data directories to clips, features and training examples."""

@@ -1,0 +1,93 @@
+"""Stage 1: from the data directories of stage 0 to six sets of clips."""
+
+import logging
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pulse.config.settings import ClipSettings
+from pulse.data.clip_writer import ClipWriter
+from pulse.data.cutting import cut_clips, lost_band_warning
+from pulse.data.datadir import Utterance, is_datadir, read_datadir
+from pulse.data.excerpts import ExcerptReader
+from pulse.data.holdout import hold_out
+from pulse.data.mixing import MIX_LIST, Mixer, Mixture, read_mix_list, write_mix_list
+
+logger = logging.getLogger(__name__)
+SPLITS = ("train", "valid", "test")
+# More held-out audio would only slow validation down.
+_MOST_HELD_OUT_CLIPS = 200
+# Test audio is cut only as far as scoring needs.
+_TEST_CLIP_FACTOR = 10
+Sets = dict[str, list[Utterance]]
+
+
+def make_clips(
+    data: Path, out: Path, settings: ClipSettings, mix_first_noise: bool = False
+) -> dict[str, Any]:
+    """Write `{train,valid,test}_{noisy,noise}` below `out`; return digests and warnings.
+
+    `mix_first_noise` swaps the two noises of a given training list, as the authors'
+    supervised baseline does.
+    """
+    sets = {path.name: read_datadir(path) for path in sorted(data.iterdir()) if is_datadir(path)}
+    _add_held_out_sets(sets, settings)
+    writers = {
+        f"{split}_{kind}": ClipWriter(out / f"{split}_{kind}", settings.sample_rate)
+        for split in SPLITS
+        for kind in ("noisy", "noise")
+    }
+    with closing(ExcerptReader(settings.sample_rate, settings.channel)) as reader:
+        warning = lost_band_warning(sets.get("train_noisy") or sets["train_clean"], reader)
+        if warning:
+            logger.warning("%s", warning)
+        for index, split in enumerate(SPLITS):
+            noisy, noise = writers[f"{split}_noisy"], writers[f"{split}_noise"]
+            if f"{split}_noisy" in sets:
+                length = settings.clip_samples * (_TEST_CLIP_FACTOR if split == "test" else 1)
+                cut_clips(sets[f"{split}_noisy"], length, split == "train", reader, noisy)
+                cut_clips(sets[f"{split}_noise"], length, split == "train", reader, noise)
+                continue
+            mixer = Mixer(sets[f"{split}_clean"], sets[f"{split}_noise"], settings, reader)
+            if (given := data / f"{split}_clean" / MIX_LIST).exists():
+                mixtures = read_mix_list(given)
+                if mix_first_noise and split == "train":
+                    mixtures = {clip: _swapped(mixture) for clip, mixture in mixtures.items()}
+            else:
+                mixtures = mixer.draw(np.random.default_rng([settings.data_seed, index]))
+            write_mix_list(noisy.folder / MIX_LIST, mixtures)
+            mixer.render(mixtures, noisy, noise)
+    digests = {name: writer.finish() for name, writer in writers.items()}
+    return {"digests": digests, "warnings": [warning] if warning else []}
+
+
+def _swapped(mixture: Mixture) -> Mixture:
+    return replace(
+        mixture,
+        noise=mixture.other_noise,
+        noise_start=mixture.other_start,
+        other_noise=mixture.noise,
+        other_start=mixture.noise_start,
+    )
+
+
+def _add_held_out_sets(sets: Sets, settings: ClipSettings) -> None:
+    simulated = "train_noisy" not in sets
+    signal = "clean" if simulated else "noisy"
+    most = _MOST_HELD_OUT_CLIPS * settings.clip_samples / settings.sample_rate
+    for split in ("valid", "test"):
+        for kind in (signal, "noise"):
+            if f"{split}_{kind}" in sets or (kind == "clean" and f"{split}_noisy" in sets):
+                continue
+            if split == "test" and not simulated:
+                # Real recordings are scarce, and their test figures need no references.
+                sets[f"test_{kind}"] = sets[f"valid_{kind}"]
+                continue
+            pool = sets[f"train_{kind}"]
+            seconds = min(most, settings.holdout * sum(u.seconds for u in pool))
+            sets[f"train_{kind}"], sets[f"{split}_{kind}"] = hold_out(
+                pool, seconds, settings.data_seed
+            )

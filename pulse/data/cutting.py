@@ -1,0 +1,91 @@
+"""Cut recordings into clips."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from pulse.data.clip_writer import ClipWriter
+from pulse.data.datadir import Utterance, by_recording
+from pulse.data.excerpts import ExcerptReader
+from pulse.io.folders import safe_ids
+
+logger = logging.getLogger(__name__)
+_SAMPLED_UTTERANCES = 48
+_MUCH_OF_THE_SIGNAL = 0.2
+
+
+def sample_range(utterance: Utterance, rate: int) -> tuple[int, int]:
+    return round(utterance.start * rate), round(utterance.stop * rate)
+
+
+def clip_id(name: str, index: int, count: int) -> str:
+    # No safe id holds a plus, so a part cannot take the name of another recording.
+    return name if count == 1 else f"{name}+{index:05d}"
+
+
+def clip_ranges(start: int, stop: int, length: int, overlap: bool) -> Iterator[tuple[int, int]]:
+    """Cover a stretch with the fewest clips of at most `length` samples.
+
+    With `overlap` they are full length and share samples; without, they are shorter.
+    """
+    count = -(-(stop - start) // length)
+    if overlap and count > 1:
+        for first in np.linspace(start, stop - length, count).round().astype(int).tolist():
+            yield first, first + length
+    else:
+        yield from pairwise(np.linspace(start, stop, count + 1).round().astype(int).tolist())
+
+
+def cut_clips(
+    utterances: Sequence[Utterance],
+    length: int,
+    overlap: bool,
+    reader: ExcerptReader,
+    writer: ClipWriter,
+) -> None:
+    names = safe_ids(utterance.id for utterance in utterances)
+    for group in by_recording(utterances).values():
+        for utterance in group:
+            ranges = list(clip_ranges(*sample_range(utterance, reader.rate), length, overlap))
+            for index, (start, stop) in enumerate(ranges):
+                reference = utterance.reference
+                writer.add(
+                    clip_id(names[utterance.id], index, len(ranges)),
+                    reader.read(utterance.source, start, stop),
+                    reader.read(reference, start, stop) if reference else None,
+                    origin=f"{utterance.recording} {start / reader.rate} {stop / reader.rate}",
+                )
+
+
+def lost_band_warning(utterances: Sequence[Utterance], reader: ExcerptReader) -> str | None:
+    """Say so if much of what stands out from the background lies above the recipe's band."""
+    shares, highest_rate = [], 0
+    rng = np.random.default_rng(0)
+    for index in sorted(rng.integers(len(utterances), size=_SAMPLED_UTTERANCES)):
+        start, stop = sample_range(utterances[index], reader.rate)
+        start += int(rng.integers(max(1, stop - start - 2 * reader.rate)))
+        stop = min(stop, start + 2 * reader.rate)
+        audio, rate = reader.read_native(utterances[index].source, start, stop)
+        highest_rate = max(highest_rate, rate)
+        shares.append(_share_above(audio, reader.rate / rate) if rate > reader.rate else (0, 0))
+    # Each excerpt counts by how much stands out in it, so that pauses do not dilute the share.
+    above, total = np.sum(shares, axis=0)
+    if above <= _MUCH_OF_THE_SIGNAL * total:
+        return None
+    return (
+        f"About {above / total:.0%} of the sound that stands out in the recordings lies above "
+        f"{reader.rate / 2000:g} kHz, which the sample rate of {reader.rate} Hz discards. "
+        f"If that is your signal, set 'sample_rate: {highest_rate}'."
+    )
+
+
+def _share_above(audio: np.ndarray, band: float) -> tuple[float, float]:
+    frames = audio[: len(audio) // 512 * 512].reshape(-1, 512)
+    if len(frames) < 8 or not frames.any():
+        return 0.0, 0.0
+    power = np.abs(np.fft.rfft(frames * np.hanning(512))) ** 2
+    # Steady noise passes ten times its median in one frame of a thousand.
+    standing_out = np.maximum(power - 10 * np.median(power, axis=0), 0).sum(0) / power.sum()
+    return standing_out[round(band * len(standing_out)) :].sum(), standing_out.sum()

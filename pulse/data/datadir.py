@@ -1,0 +1,159 @@
+"""Kaldi data directories."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+from pulse.errors import PulseError
+from pulse.io.files import digest
+from pulse.io.tables import Table, read_table, write_table
+from pulse.io.text import parse_number
+
+
+@dataclass(frozen=True)
+class Utterance:
+    """A stretch of a recording, in seconds. `source` and `reference` are wav.scp values."""
+
+    id: str
+    recording: str
+    source: str
+    start: float = 0.0
+    #: None is the end of the recording.
+    end: float | None = None
+    speaker: str | None = None
+    #: The clean signal of the whole recording, on the same time axis.
+    reference: str | None = None
+    #: The length of the whole recording, once it has been measured.
+    recording_seconds: float | None = None
+
+    @property
+    def stop(self) -> float:
+        stop = self.recording_seconds if self.end is None else self.end
+        assert stop is not None, "the recording has not been measured"
+        return stop
+
+    @property
+    def seconds(self) -> float:
+        return self.stop - self.start
+
+
+def by_recording(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:
+    groups = defaultdict(list)
+    for utterance in sorted(utterances, key=lambda u: (u.recording, u.start, u.id)):
+        groups[utterance.recording].append(utterance)
+    return dict(groups)
+
+
+def is_datadir(path: Path) -> bool:
+    return (path / "wav.scp").is_file()
+
+
+def read_datadir(folder: Path, problems: list[str] | None = None) -> list[Utterance]:
+    """The utterances, sorted. Bad lines raise, or go to `problems` if that is given."""
+    found: list[str] = []
+
+    def optional(name: str) -> Table:
+        path = folder / name
+        return read_table(path, found) if path.exists() else Table(path)
+
+    sources = read_table(folder / "wav.scp", found)
+    references, speakers, durations = map(optional, ("spk1.scp", "utt2spk", "reco2dur"))
+    spans: dict[str, tuple[str, float, float | None]] = {key: (key, 0.0, None) for key in sources}
+    if (folder / "segments").exists():
+        spans = _read_segments(optional("segments"), sources, found)
+    if references:
+        found += [
+            f"{references.path}: no reference for the recording '{recording}'; add it"
+            for recording in sorted({span[0] for span in spans.values()} - set(references))
+        ]
+    if not spans:
+        found.append(f"{folder}: its tables list no audio; fill in wav.scp and any segments")
+    if problems is not None:
+        problems += found
+    elif found:
+        raise PulseError(found[0])
+    return [
+        Utterance(
+            key,
+            recording,
+            sources[recording],
+            start,
+            end,
+            speakers.get(key),
+            references.get(recording),
+            parse_number(durations.get(recording, "")),
+        )
+        for key, (recording, start, end) in sorted(spans.items())
+    ]
+
+
+def _read_segments(
+    segments: Table, sources: Table, problems: list[str]
+) -> dict[str, tuple[str, float, float | None]]:
+    spans: dict[str, tuple[str, float, float | None]] = {}
+    for key, value in segments.items():
+        recording, *times = value.split()
+        start, end = map(parse_number, times) if len(times) == 2 else (None, None)
+        where = segments.where(key)
+        if start is None or end is None:
+            problems.append(f"{where}: write 'utterance recording start end', in seconds")
+        elif recording not in sources:
+            problems.append(f"{where}: no recording '{recording}' in wav.scp; add it there")
+        elif start < 0 or (end <= start and end != -1):
+            problems.append(f"{where}: a segment from {start:g} to {end:g} s; correct the times")
+        else:
+            spans[key] = (recording, start, None if end == -1 else end)
+    return spans
+
+
+def write_datadir(folder: Path, utterances: Sequence[Utterance]) -> None:
+    tables: dict[str, dict[str, object]] = {
+        "wav.scp": {u.recording: u.source for u in utterances},
+        "spk1.scp": {u.recording: u.reference for u in utterances if u.reference},
+        **_speaker_tables(utterances),
+    }
+    if any(u.id != u.recording or u.start or u.end is not None for u in utterances):
+        tables["segments"] = {
+            u.id: f"{u.recording} {u.start:.7f} {-1 if u.end is None else f'{u.end:.7f}'}"
+            for u in utterances
+        }
+        # Lhotse's import wants a transcript for each segment.
+        tables["text"] = {u.id: "<unk>" for u in utterances}
+    if all(u.recording_seconds is not None for u in utterances):
+        tables["reco2dur"] = {u.recording: f"{u.recording_seconds:.7f}" for u in utterances}
+        tables["utt2dur"] = {u.id: f"{u.seconds:.7f}" for u in utterances}
+    for name, table in tables.items():
+        if table:
+            write_table(folder / name, table)
+
+
+def _speaker_tables(utterances: Sequence[Utterance]) -> dict[str, dict[str, object]]:
+    pairs = sorted((u.id, u.speaker or u.id) for u in utterances)
+    # Kaldi needs one order to sort both columns, which ids such as 1_2 and 13_1 defeat.
+    if any(first[1] > second[1] for first, second in pairwise(pairs)):
+        pairs = [(key, key) for key, _ in pairs]
+    spoken = defaultdict(list)
+    for key, speaker in pairs:
+        spoken[speaker].append(key)
+    return {
+        "utt2spk": dict(pairs),
+        "spk2utt": {speaker: " ".join(keys) for speaker, keys in spoken.items()},
+    }
+
+
+def scp_value(path: Path, links: Path | None = None) -> str:
+    """How a table names a file. One that no table can hold gets a link in `links`."""
+    text = str(path) if path.is_absolute() else f"./{path}"
+    if text.isprintable() and not text.endswith((" ", "|")):
+        return text
+    if links is None:
+        if text.endswith("|"):
+            raise PulseError(f"{path}: Kaldi would run a name that ends in '|'; rename the file")
+        return text
+    link = links / digest(text)
+    links.mkdir(parents=True, exist_ok=True)
+    link.unlink(missing_ok=True)
+    link.symlink_to(path.absolute())
+    return str(link)

@@ -1,0 +1,72 @@
+"""Complex STFTs in Kaldi arks: one row a frame, with real and imaginary parts in turn."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pulse.config.settings import StftSettings
+from pulse.errors import PulseError
+from pulse.io.ark import read_record, write_ark
+from pulse.io.audio import read_audio
+from pulse.io.tables import read_table
+from pulse.stft import stft
+
+TRAINING_SETS = ("train_noisy", "train_noise", "valid_noisy", "valid_noise")
+
+
+def write_features(
+    ark: Path, sources: Iterable[tuple[str, str]], settings: StftSettings
+) -> dict[str, str]:
+    """Dump mono clips, given as (id, wav.scp value), and return their scp entries."""
+    spectra = ((key, stft(read_audio(source)[0][:, 0], settings)) for key, source in sources)
+    return write_ark(ark, ((key, spectrum.view(np.float32)) for key, spectrum in spectra))
+
+
+class FeatureSet:
+    """The clips of one set, read from the disk one at a time."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._audio = self._locations("feats.scp")
+        self._clean = self._locations("clean.scp") if (folder / "clean.scp").exists() else []
+        self.samples = [int(count) for count in read_table(folder / "utt2num_samples").values()]
+
+    def __len__(self) -> int:
+        return len(self._audio)
+
+    @property
+    def has_references(self) -> bool:
+        return bool(self._clean)
+
+    def spectrum(self, index: int) -> np.ndarray:
+        """(frames, bins), complex64."""
+        return _read_spectrum(self._audio[index])
+
+    def reference(self, index: int) -> np.ndarray:
+        return _read_spectrum(self._clean[index])
+
+    def _locations(self, name: str) -> list[str]:
+        # An ark lies beside its scp, wherever the recipe has moved since.
+        values = read_table(self.folder / name).values()
+        return [str(self.folder / value.rpartition("/")[2]) for value in values]
+
+
+def _read_spectrum(location: str) -> np.ndarray:
+    matrix = read_record(location)
+    if not isinstance(matrix, np.ndarray) or matrix.ndim != 2 or matrix.shape[1] % 2:
+        raise PulseError(f"{location}: not a complex spectrogram; run stage 2 again")
+    return np.array(matrix, np.float32).view(np.complex64)
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    noisy: FeatureSet
+    noise: FeatureSet
+    valid_noisy: FeatureSet
+    valid_noise: FeatureSet
+
+    @classmethod
+    def open(cls, dump: Path) -> "TrainingData":
+        return cls(*(FeatureSet(dump / name) for name in TRAINING_SETS))

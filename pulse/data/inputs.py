@@ -1,0 +1,43 @@
+"""Read whatever a user points to: a folder of audio, a data directory, a table or one file."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from pulse.data.anchoring import anchored
+from pulse.data.datadir import Utterance, is_datadir, read_datadir, scp_value
+from pulse.errors import PulseError, some
+from pulse.io.folders import find_audio
+from pulse.io.tables import read_table
+
+logger = logging.getLogger(__name__)
+
+
+def read_input(
+    path: Path, problems: list[str] | None = None, links: Path | None = None
+) -> list[Utterance]:
+    """Bad lines raise, or go to `problems`. `links` is as for `scp_value`."""
+    if is_datadir(path):
+        return anchored(read_datadir(path, problems), path / "wav.scp")
+    if path.is_file() and path.suffix == ".scp":
+        if not (table := read_table(path, problems)):
+            raise PulseError(f"{path}: lists no recordings; a line is 'id path'")
+        return anchored([Utterance(key, key, table[key]) for key in sorted(table)], path)
+    files = {"recording": path} if path.is_file() else find_audio(path)
+    return [Utterance(key, key, scp_value(files[key], links)) for key in sorted(files)]
+
+
+def with_references(
+    noisy: Sequence[Utterance], clean: Path, links: Path | None = None
+) -> list[Utterance]:
+    """Give each recording the clean one of the same name."""
+    references = {u.recording: u.source for u in read_input(clean, links=links)}
+    if missing := sorted({u.source for u in noisy if u.recording not in references}):
+        raise PulseError(
+            f"{clean}: no reference for {some(missing)}; give each the name and subfolder "
+            "of its noisy recording"
+        )
+    if spare := sorted(set(references) - {u.recording for u in noisy}):
+        logger.warning("%s: not used, as no noisy recording has the name: %s", clean, some(spare))
+    return [replace(u, reference=references[u.recording]) for u in noisy]

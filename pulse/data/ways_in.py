@@ -1,0 +1,72 @@
+"""From the data options of a recipe to the sets that stage 0 writes."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+
+from pulse.data.clips import SPLITS, Sets
+from pulse.data.events import EventOptions, segments_from_events
+from pulse.data.inputs import read_input, with_references
+from pulse.errors import PulseError, some
+
+logger = logging.getLogger(__name__)
+KINDS = ("noisy", "noise", "clean")
+
+
+def option_name(split: str, kind: str) -> str:
+    return f"--{kind}" if split == "train" else f"--{split}-{kind}"
+
+
+def gather_sets(
+    paths: Mapping[str, Path],
+    labelled: tuple[Path, Path] | None,
+    events: EventOptions,
+    links: Path,
+) -> Sets:
+    """`paths` is keyed by set, as in `test_noisy`; `labelled` is (recordings, labels)."""
+    for path in [*paths.values(), *(labelled or ())]:
+        if Path.cwd().is_relative_to(path.resolve()):
+            raise PulseError(f"{path}: holds the recipe itself; move the recipe out of the corpus")
+    sets = {name: read_input(p, links=links) for name, p in paths.items() if "clean" not in name}
+    if labelled:
+        if "train_noisy" in sets:
+            raise PulseError("--noisy and --recordings are two ways in; choose one")
+        sets["train_noisy"], gaps = segments_from_events(*labelled, events, links)
+        extra = sets.get("train_noise", [])
+        if clash := sorted({u.recording for u in gaps} & {u.recording for u in extra}):
+            raise PulseError(f"--noise and --recordings both hold {some(clash)}; rename one")
+        if not gaps and not extra:
+            raise PulseError(
+                f"{labelled[1]}: the events leave no gap to learn the noise from; lower --margin, "
+                "choose classes with --target, or add --noise"
+            )
+        sets["train_noise"] = gaps + extra
+    if "train_noise" not in sets or not ("train_noisy" in sets or "train_clean" in paths):
+        raise PulseError(
+            "no data to learn from; give --noisy and --noise, or --recordings and --labels, "
+            "or --clean and --noise"
+        )
+    for split in SPLITS:
+        _add_clean(sets, split, paths.get(f"{split}_clean"), links)
+    if not labelled:
+        _warn_of_shared_files(sets)
+    return sets
+
+
+def _add_clean(sets: Sets, split: str, clean: Path | None, links: Path) -> None:
+    if clean is None:
+        return
+    if noisy := sets.get(f"{split}_noisy"):
+        sets[f"{split}_noisy"] = with_references(noisy, clean, links)
+    elif "train_noisy" in sets:
+        raise PulseError(
+            f"{option_name(split, 'clean')} needs {option_name(split, 'noisy')}; add it"
+        )
+    else:
+        sets[f"{split}_clean"] = read_input(clean, links=links)
+
+
+def _warn_of_shared_files(sets: Sets) -> None:
+    noise = {(u.source, u.start) for u in sets["train_noise"]}
+    if shared := [u.source for u in sets.get("train_noisy", []) if (u.source, u.start) in noise]:
+        logger.warning("--noisy and --noise both hold %s; keep the two apart", some(shared))

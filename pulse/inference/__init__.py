@@ -1,0 +1,1 @@
+"""Trained models, and enhancing audio with them."""

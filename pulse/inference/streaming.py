@@ -1,0 +1,95 @@
+"""Enhance a recording piece by piece, in memory that does not depend on its length."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pulse.errors import PulseError
+from pulse.inference.model import Model, to_mask
+from pulse.io.resample import FILTER_REACH, resample
+from pulse.nets.window import BLOCK_FRAMES
+from pulse.stft import istft, stft
+
+_PIECE_FRAMES = 4096
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A stretch of the input and its enhanced form, both (samples, channels)."""
+
+    noisy: np.ndarray
+    enhanced: np.ndarray
+    #: The lowest score of any channel, (frames, bins), for the frames of this stretch.
+    scores: np.ndarray
+
+
+@dataclass(frozen=True)
+class Streamer:
+    """A model and the options of `Enhancer`, which describes them."""
+
+    model: Model
+    mask: str | None = None
+    max_attenuation_db: float | None = None
+    keep_above_band: bool = False
+    piece_seconds: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.mask not in (None, "soft", "binary"):
+            raise PulseError(f"mask is '{self.mask}'; choose 'soft' or 'binary'")
+        if not (self.max_attenuation_db or 0) >= 0:
+            raise PulseError(
+                f"the attenuation limit is {self.max_attenuation_db}; give 0 dB or more"
+            )
+        if not (self.piece_seconds or 0) >= 0:
+            raise PulseError(f"piece_seconds is {self.piece_seconds}; give a length above 0")
+
+    def pieces(self, read: Callable[[int, int], np.ndarray], rate: int) -> Iterator[Piece]:
+        """Enhance what `read(start, stop)` returns, in order and each sample once.
+
+        A piece is processed with all the context that can reach it, and starts where the
+        resampler, the frames and the net's blocks all line up, so there is no seam.
+        """
+        model, hop = self.model, self.model.stft.hop_length
+        unit = math.lcm(hop * BLOCK_FRAMES, model.sample_rate // math.gcd(rate, model.sample_rate))
+        reach = model.net.context_frames * hop + model.stft.n_fft
+        reach += 2 * FILTER_REACH * math.ceil(model.sample_rate / rate)
+        wanted = (
+            self.piece_seconds * model.sample_rate if self.piece_seconds else _PIECE_FRAMES * hop
+        )
+        size, margin = (
+            math.ceil(length / unit) * unit * rate // model.sample_rate
+            for length in (wanted, reach)
+        )
+        start, first, audio = 0, 0, read(0, size + margin)
+        while start < first + len(audio):
+            kept = slice(start - first, start - first + size)
+            frames = slice(*(n * model.sample_rate // rate // hop for n in (kept.start, kept.stop)))
+            enhanced, scores = zip(
+                *(self._channel(column, rate) for column in audio.T), strict=True
+            )
+            lowest = np.minimum.reduce([channel[frames] for channel in scores])
+            yield Piece(audio[kept], np.stack([channel[kept] for channel in enhanced], 1), lowest)
+            start += size
+            more = read(first + len(audio), start + size + margin)
+            audio = np.concatenate([audio[max(0, start - margin) - first :], more])
+            first = max(0, start - margin)
+
+    def _channel(self, audio: np.ndarray, rate: int) -> tuple[np.ndarray, np.ndarray]:
+        model = self.model
+        inner = resample(audio, rate, model.sample_rate)
+        spectrum = stft(inner, model.stft)
+        scores = model.scores(spectrum)
+        kept = istft(
+            spectrum * to_mask(scores, self.mask or model.settings.net.mask).numpy(),
+            len(inner),
+            model.stft,
+        )
+        if self.keep_above_band:
+            enhanced = audio - resample(inner - kept, model.sample_rate, rate)[: len(audio)]
+        else:
+            enhanced = resample(kept, model.sample_rate, rate)[: len(audio)]
+        if self.max_attenuation_db is not None:
+            enhanced = enhanced + 10 ** (-self.max_attenuation_db / 20) * (audio - enhanced)
+        return enhanced, scores.numpy()

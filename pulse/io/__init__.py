@@ -1,0 +1,1 @@
+"""Audio, Kaldi tables and arks, label files and downloads."""

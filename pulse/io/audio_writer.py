@@ -1,0 +1,80 @@
+"""Write audio files, in a format as close to the input's as is lossless."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from pulse.errors import PulseError
+from pulse.io.files import replacing
+
+LOSSLESS = {
+    ".wav": "WAV",
+    ".flac": "FLAC",
+    ".aif": "AIFF",
+    ".aiff": "AIFF",
+    ".w64": "W64",
+    ".rf64": "RF64",
+    ".caf": "CAF",
+}
+_LOSSY = {".ogg": "OGG", ".mp3": "MP3"}
+_FLOATS = ("FLOAT", "DOUBLE")
+_RIFF_MAX_BYTES = (1 << 32) - (1 << 20)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    format: str = "WAV"
+    subtype: str = "FLOAT"
+
+    @property
+    def clips(self) -> bool:
+        return self.subtype not in _FLOATS
+
+    def as_float(self) -> "Encoding | None":
+        allowed = soundfile.check_format(self.format, "FLOAT")
+        return replace(self, subtype="FLOAT") if allowed else None
+
+
+def choose_encoding(path: Path, source_subtype: str, values: int) -> Encoding:
+    """The container that `path` names, with the source's sample format if it fits."""
+    formats = LOSSLESS | _LOSSY
+    container = formats.get(path.suffix.lower())
+    if container is None:
+        raise PulseError(f"{path}: name the output with one of {', '.join(formats)}")
+    if container in _LOSSY.values():
+        return Encoding(container, soundfile.default_subtype(container))
+    subtype = source_subtype if source_subtype in ("PCM_24", "PCM_32", *_FLOATS) else "PCM_16"
+    if not soundfile.check_format(container, subtype):
+        subtype = "PCM_24"
+    if container == "WAV" and values * (8 if subtype == "DOUBLE" else 4) > _RIFF_MAX_BYTES:
+        container = "RF64"
+    return Encoding(container, subtype)
+
+
+@contextmanager
+def audio_writer(
+    path: Path, rate: int, channels: int, encoding: Encoding
+) -> Iterator[soundfile.SoundFile]:
+    """An open file that takes its name only once it is complete."""
+    with replacing(path) as temporary:
+        temporary.touch()  # Fails with the system's own reason, which libsndfile would hide.
+        try:
+            with soundfile.SoundFile(
+                bytes(temporary), "w", rate, channels, encoding.subtype, format=encoding.format
+            ) as file:
+                yield file
+        except soundfile.LibsndfileError as error:
+            raise PulseError(
+                f"{path}: cannot be written ({error.error_string.rstrip('.')}); "
+                f"is the disk full, or does {encoding.format} not allow this rate?"
+            ) from error
+
+
+def write_audio(path: Path, samples: np.ndarray, rate: int) -> None:
+    """Write mono samples as a float WAV, which keeps any level."""
+    with audio_writer(path, rate, 1, Encoding()) as file:
+        file.write(samples)

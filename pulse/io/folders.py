@@ -1,0 +1,85 @@
+"""Find files in a folder tree, and give them ids that are safe everywhere."""
+
+import logging
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from pulse.errors import PulseError, some
+from pulse.io.files import digest
+
+logger = logging.getLogger(__name__)
+
+# The last row cannot be decoded; it is listed so that such files are reported, not missed.
+AUDIO_SUFFIXES = frozenset(
+    ".wav .wave .bwf .rf64 .w64 .flac .ogg .oga .opus .mp3 .aif .aiff .aifc .sph .nist .au .caf"
+    " .m4a .aac .wma .wv .wac .amr".split()
+)
+_AUDIO_MAGIC = (b"RF64", b"fLaC", b"NIST_1A")
+_SYSTEM_FOLDERS = ("__MACOSX", "$RECYCLE.BIN", "System Volume Information", "@eaDir")
+_MAX_ID_BYTES = 160
+
+
+def walk(folder: Path) -> Iterator[Path]:
+    """Every visible file below `folder`, in a fixed order, following links once."""
+    if not folder.is_dir():
+        raise PulseError(f"{folder}: no such folder")
+
+    def refuse(error: OSError) -> None:
+        raise PulseError(f"{error.filename}: cannot be listed: {error.strerror}")
+
+    visited = set()
+    for parent, folders, files in os.walk(folder, onerror=refuse, followlinks=True):
+        if (real := os.path.realpath(parent)) in visited:
+            folders.clear()
+            continue
+        visited.add(real)
+        folders[:] = sorted(f for f in folders if f[0] != "." and f not in _SYSTEM_FOLDERS)
+        yield from (Path(parent, name) for name in sorted(files) if name[0] != ".")
+
+
+def is_audio(path: Path) -> bool:
+    if path.suffix.lower() in AUDIO_SUFFIXES:
+        return True
+    if not path.is_file() or not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as stream:
+        head = stream.read(12)
+    return head.startswith(_AUDIO_MAGIC) or head[8:12] in (b"WAVE", b"AIFF", b"AIFC")
+
+
+def find_audio(folder: Path) -> dict[str, Path]:
+    """The recordings below `folder` by id. An id comes from the path, less its extension."""
+    recordings: list[Path] = []
+    others: list[Path] = []
+    for path in walk(folder):
+        (recordings if is_audio(path) else others).append(path)
+    if not recordings:
+        raise PulseError(f"{folder}: no audio files here or in its subfolders; check the path")
+    if others:
+        logger.info("%s: passed over, as not audio: %s", folder, some([p.name for p in others]))
+    names = [path.relative_to(folder) for path in recordings]
+    stems = [name.with_suffix("").as_posix() for name in names]
+    counts = Counter(stems)
+    unique = [s if counts[s] == 1 else n.as_posix() for s, n in zip(stems, names, strict=True)]
+    ids = safe_ids(unique)
+    return {ids[name]: path for name, path in zip(unique, recordings, strict=True)}
+
+
+def safe_ids(names: Iterable[str]) -> dict[str, str]:
+    """Map each name to its own id, fit to be a Kaldi key and a file name."""
+    plain = {name: _plain(name) for name in names}
+    counts = Counter(text.casefold() for text in plain.values())
+    return {
+        name: text if counts[text.casefold()] == 1 else f"{text}-{digest(name)[:6]}"
+        for name, text in plain.items()
+    }
+
+
+def _plain(name: str) -> str:
+    name = unicodedata.normalize("NFC", name).replace("/", "-")
+    text = "".join(c if c in "-." or unicodedata.category(c)[0] in "LMN" else "_" for c in name)
+    return re.sub(r"^[-.]|^$", "_", text.encode()[-_MAX_ID_BYTES:].decode(errors="ignore"))

@@ -1,0 +1,1 @@
+"""Run jobs on this machine or on Slurm, called as Kaldi's run.pl is."""

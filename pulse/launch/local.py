@@ -1,0 +1,104 @@
+"""Run jobs on this machine."""
+
+import os
+import platform
+import signal
+import subprocess
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+from pulse.errors import PulseError
+from pulse.launch.jobs import Jobs
+from pulse.launch.processes import Signals, describe_status, die_with_parent
+
+_OPTIONS = frozenset(
+    "gpu mem num_threads num_nodes time max_jobs_run config name partition account constraint".split()
+)
+
+
+def usable_cpus() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Job:
+    def __init__(self, jobs: Jobs, number: int, threads: int | None) -> None:
+        self._log, self._began = jobs.log(number), time.monotonic()
+        self._log.parent.mkdir(parents=True, exist_ok=True)
+        command = jobs.command(number)
+        environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+        # Appended to, so that a resumed job keeps the lines of its earlier attempts.
+        self._note(f"{command}\n# Started on {platform.node()} at {time.ctime()}")
+        with self._log.open("a") as log:
+            self.process = subprocess.Popen(
+                [
+                    "bash",
+                    "-o",
+                    "pipefail",
+                    "-c",
+                    f"exec {command}" if jobs.is_one_program else command,
+                ],
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                env=environment,
+                preexec_fn=_detach,
+            )
+
+    def signal(self, number: int) -> None:
+        with suppress(ProcessLookupError):
+            os.killpg(self.process.pid, number)
+
+    def close_log(self) -> None:
+        seconds = time.monotonic() - self._began
+        self._note(
+            f"Ended (code {self.process.returncode}) at {time.ctime()}, after {seconds:.0f} s"
+        )
+
+    def _note(self, text: str) -> None:
+        with self._log.open("a", encoding="utf-8", errors="backslashreplace") as log:
+            log.write(f"# {text}\n")
+
+
+def _detach() -> None:
+    os.setpgid(0, 0)
+    die_with_parent()
+
+
+def check_options(jobs: Jobs) -> None:
+    for name in sorted(set(jobs.options) - _OPTIONS):
+        raise PulseError(f"--{name.replace('_', '-')}: not an option of the local launcher")
+
+
+def run_locally(jobs: Jobs) -> dict[int, str]:
+    """Run the jobs, a few at a time. Returns why each failed job failed."""
+    threads = jobs.count_option("num_threads") or (1 if jobs.variable else None)
+    at_once = jobs.count_option("max_jobs_run") or max(1, usable_cpus() // (threads or 1))
+    signals, waiting = Signals(), list(jobs.numbers)
+    running: dict[int, _Job] = {}
+    failures: dict[int, str] = {}
+    while waiting or running:
+        while waiting and len(running) < at_once:
+            number = waiting.pop(0)
+            running[number] = _Job(jobs, number, threads)
+        time.sleep(0.02)
+        if received := signals.take():
+            failures |= dict.fromkeys(waiting, "not started, because of an interruption")
+            waiting.clear()
+            for job in running.values():
+                job.signal(signal.SIGUSR1 if received == signal.SIGUSR1 else signal.SIGTERM)
+        for number, job in list(running.items()):
+            if (status := job.process.poll()) is not None:
+                running.pop(number).close_log()
+                if status:
+                    failures[number] = describe_status(status)
+    return failures
+
+
+def run_in_allocation(jobs: Jobs) -> dict[int, str]:
+    """Use the Slurm job that this process belongs to, and queue no other."""
+    # salloc leaves its shell on the login node. Training on several nodes calls srun itself.
+    if "SLURMD_NODENAME" not in os.environ and (jobs.count_option("num_nodes") or 1) == 1:
+        step = ("srun", "--nodes=1", "--ntasks=1", "--overlap", "--export=ALL", "--unbuffered")
+        jobs = replace(jobs, words=[*step, *jobs.words])
+    return run_locally(jobs)

@@ -1,0 +1,41 @@
+"""Signals and child processes."""
+
+import ctypes
+import signal
+import sys
+
+#: The exit status of training that was interrupted and saved: EX_TEMPFAIL.
+INTERRUPTED = 75
+_PR_SET_PDEATHSIG = 1
+
+
+class Signals:
+    """Collects the signals that ask a launcher to stop, for its loop to act on."""
+
+    def __init__(self) -> None:
+        self._received: list[int] = []
+        numbers = [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1]
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+            numbers.append(signal.SIGHUP)
+        for number in numbers:
+            signal.signal(number, lambda number, _: self._received.append(number))
+
+    def take(self) -> int | None:
+        return self._received.pop(0) if self._received else None
+
+
+def die_with_parent() -> None:
+    """Leave no orphan to hold the locks if the parent is killed outright. Linux only."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def describe_status(status: int) -> str:
+    if status == INTERRUPTED:
+        return "interrupted and saved; run the same command to go on"
+    number = -status if status < 0 else status - 128
+    if number == signal.SIGKILL:
+        return "killed by SIGKILL, which often means out of memory"
+    if 0 < number < 32:
+        return f"killed by {signal.Signals(number).name}"
+    return f"exit status {status}"

@@ -1,0 +1,32 @@
+"""The batches of a classifier: one noise clip and one noisy clip to an example."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pulse.methods.phase import Example, Phase
+
+
+class PairedPhase(Phase):
+    @property
+    def frames_per_example(self) -> int:
+        return 2 * self.crop_frames
+
+    def example(self, number: int) -> Example:
+        """Magnitudes (2, frames, bins), noise first, and the factor on each clip's weights."""
+        rng = self.rng(number)
+        clips = [
+            np.abs(self.clip(side, number, rng)) for side in (self.data.noise, self.data.noisy)
+        ]
+        return np.stack(clips), np.array([self.loss_gain(clip) for clip in clips], np.float32)
+
+    def scores_and_weights(self, batch: Sequence[Tensor], step: int) -> tuple[Tensor, Tensor]:
+        """Two tensors that broadcast together, with noise and noisy along axis 1."""
+        magnitudes, gains = batch
+        crop = self.crop(magnitudes.shape[2], step)
+        weights = magnitudes[:, :, crop] * gains[..., None, None]
+        scores = self.net.score(self.net.features(magnitudes.flatten(0, 1), crop))
+        weighted = self.settings.method.weighted
+        return scores.reshape(weights.shape), weights if weighted else torch.ones_like(weights)

@@ -1,0 +1,113 @@
+"""A PU teacher, then self-training on remixes, after RemixIT (Tzinis et al. 2022)."""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pulse.config.settings import Settings
+from pulse.data.features import TrainingData
+from pulse.data.sampling import mean_power, shuffled_index
+from pulse.methods.phase import Example, Phase, helper_settings
+from pulse.methods.probe import plan_probe
+from pulse.methods.pu import PuPhase
+from pulse.methods.targeted import TargetedPhase
+from pulse.nets import CompactNet, MaskNet, build_net
+
+# The student first relabels when it has caught up with the teacher, and last well before the end.
+_FIRST_RELABELLING, _LAST_RELABELLING = 0.2, 0.85
+_AVERAGED_STEPS = 25
+# Masks are computed for a pool of clips at a time, so that neither their memory nor their
+# cost grows with the corpus.
+_POOL_CLIPS, _USES_OF_A_MASK = 256, 8
+# A clip whose target has less of its power than this is taken to hold no signal.
+_LEAST_TARGET_SHARE = 0.05
+
+MaskFunction = Callable[[Tensor], Tensor]
+
+
+class Teacher(PuPhase):
+    name = "teacher"
+
+
+class Student(TargetedPhase):
+    name = "student"
+    #: How often the student has taken over the labelling.
+    round: Tensor
+
+    def __init__(self, first_mask: MaskFunction, settings: Settings, data: TrainingData) -> None:
+        super().__init__(build_net(settings), settings, data)
+        self.average = copy.deepcopy(self.net).requires_grad_(False)
+        self.labeller = copy.deepcopy(self.average)
+        self.register_buffer("round", torch.tensor(0))
+        self._first_mask = first_mask
+        self._masks: dict[int, np.ndarray] = {}
+        self._pool = -1
+        # A fixed number of rounds, however long the run, bounds how far targets can erode.
+        shares = np.linspace(_FIRST_RELABELLING, _LAST_RELABELLING, settings.method.rounds - 1)
+        self._relabel_at = (shares * self.steps).astype(int)
+
+    @property
+    def result(self) -> MaskNet:
+        return self.average
+
+    def before_step(self, step: int) -> None:
+        if (due := int((self._relabel_at <= step).sum())) > self.round:
+            self.labeller.load_state_dict(self.average.state_dict())
+            self.round.fill_(due)
+            self._masks.clear()
+
+    @torch.no_grad()
+    def after_step(self, step: int) -> None:
+        share = 1 / min(_AVERAGED_STEPS, 1 + step / 5)
+        for average, current in zip(self.average.parameters(), self.net.parameters(), strict=True):
+            average.lerp_(current, share)
+        for average, current in zip(self.average.buffers(), self.net.buffers(), strict=True):
+            average.copy_(current)
+
+    def example(self, number: int) -> Example:
+        index = self._pooled_index(number)
+        noisy = self.data.noisy.spectrum(index)
+        if index not in self._masks:
+            self._masks[index] = self._mask(noisy)
+        target = noisy * (self._masks[index] * np.float32(1 / 65535))
+        return self.with_noise(target, number, _LEAST_TARGET_SHARE * mean_power(noisy))
+
+    def _pooled_index(self, number: int) -> int:
+        size = min(_POOL_CLIPS, len(self.data.noisy))
+        pool = number // (size * _USES_OF_A_MASK)
+        if pool != self._pool and len(self._masks) > 3 * _POOL_CLIPS:
+            self._masks.clear()
+        self._pool = pool
+        member = shuffled_index(self.plan.seed, "pool", size, number)
+        return self.index(self.data.noisy, pool * size + member)
+
+    @torch.no_grad()
+    def _mask(self, noisy: np.ndarray) -> np.ndarray:
+        magnitude = torch.from_numpy(np.abs(noisy))[None].to(self.device)
+        mask = (soft_mask(self.labeller) if self.round else self._first_mask)(magnitude)
+        return (mask[0].cpu().numpy() * 65535).astype(np.uint16)
+
+
+def soft_mask(net: MaskNet) -> MaskFunction:
+    return lambda magnitude: (-net.eval()(magnitude)[:, 0]).sigmoid()
+
+
+def wiener_mask(magnitude: Tensor) -> Tensor:
+    """A filter with no training: it takes each bin's 30th percentile as its noise floor."""
+    power = magnitude.square()
+    # For Gaussian noise, that percentile is -ln(0.7) of the mean power.
+    noise = power.quantile(0.3, dim=1, keepdim=True) / -np.log(0.7)
+    smooth = torch.nn.functional.avg_pool2d(power, 3, 1, 1, count_include_pad=False)
+    return (1 - 1.5 * noise / smooth.clamp_min(1e-30)).clamp_min(0)
+
+
+def plan(settings: Settings, data: TrainingData) -> list[Phase]:
+    if settings.method.teacher == "filter":
+        return [Student(wiener_mask, settings, data)]
+    probe = plan_probe(settings, data)
+    net = CompactNet(settings.stft.bins, local=True)
+    teacher = Teacher(net, helper_settings(settings, settings.method.teacher_steps), data, probe)
+    return [*probe, teacher, Student(soft_mask(net), settings, data)]

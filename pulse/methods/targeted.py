@@ -1,0 +1,47 @@
+"""What the methods that recover a target from target plus noise have in common."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from pulse.data.augment import remix
+from pulse.data.sampling import random_frames
+from pulse.losses.approximation import SignalLoss, log_error_loss, magnitude_loss, power
+from pulse.methods.phase import Example, Phase
+
+# Frames round the crop from which the net estimates the noise floor.
+_CONTEXT_FRAMES = 112
+
+
+class TargetedPhase(Phase):
+    """An example is a pair (target, noise), and the net hears their sum."""
+
+    def with_noise(self, target: np.ndarray, number: int, least_power: float = 0.0) -> Example:
+        """The target with a noise clip: as recorded or, with `augment`, altered and rescaled."""
+        rng, noises = self.rng(number), self.data.noise
+        if self.settings.method.augment:
+            frames = min(self.clip_frames, self.crop_frames + _CONTEXT_FRAMES)
+            return remix(
+                target, lambda: noises.spectrum(rng.integers(len(noises))), frames, rng, least_power
+            )
+        target = target[random_frames(len(target), self.clip_frames, rng)]
+        return self.scaled(target, self.clip(noises, number, rng))
+
+    def scaled(self, target: np.ndarray, noise: np.ndarray) -> Example:
+        gain = self.loss_gain(target + noise)
+        return target * gain, noise * gain
+
+    def terms(self, batch: Sequence[Tensor], step: int) -> Tensor:
+        target, noise = batch
+        crop = self.crop(target.shape[1], step)
+        scores = self.net.score(self.net.features(power(target + noise).sqrt(), crop))
+        losses = self.example_losses((-scores).sigmoid(), target[:, crop], noise[:, crop])
+        return losses.mean().unsqueeze(0)
+
+    def example_losses(self, masks: Tensor, target: Tensor, noise: Tensor) -> Tensor:
+        return self.signal_loss(masks[:, 0], target + noise, target)
+
+    @property
+    def signal_loss(self) -> SignalLoss:
+        return magnitude_loss if self.settings.method.signal_loss == "magnitude" else log_error_loss

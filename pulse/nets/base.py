@@ -1,0 +1,38 @@
+"""What training and enhancing need of any net."""
+
+from torch import Tensor, nn
+
+from pulse.nets.window import STATISTICS_REACH
+
+ALL_FRAMES = slice(None)
+
+
+class MaskNet(nn.Module):
+    """Scores each time-frequency bin. As in the paper, a positive score means noise.
+
+    The soft mask is `sigmoid(-score)`, and the binary mask is `score < 0`.
+    """
+
+    #: Scores for each bin. The first is the signal's.
+    outputs: int
+    #: Frames to each side that `score` looks at.
+    reach: int
+    #: Frames that a CPU should be given at once.
+    frames_at_once: int
+
+    @property
+    def context_frames(self) -> int:
+        """Frames to each side that can affect a score."""
+        return STATISTICS_REACH + self.reach
+
+    def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
+        """(batch, frames, bins) -> (batch, chosen frames, bins, planes). Has no weights."""
+        raise NotImplementedError
+
+    def score(self, features: Tensor) -> Tensor:
+        """(batch, frames, bins, planes) -> (batch, outputs, frames, bins)."""
+        raise NotImplementedError
+
+    def forward(self, magnitude: Tensor) -> Tensor:
+        """STFT magnitudes (batch, frames, bins) -> scores (batch, outputs, frames, bins)."""
+        return self.score(self.features(magnitude))

@@ -1,0 +1,122 @@
+"""A small, fast mask net that is independent of the recording level."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pulse.nets.base import ALL_FRAMES, MaskNet
+from pulse.nets.window import block_mean, block_of_each_frame, sliding_mean
+
+_PLANES = 3
+_FOLD = 4
+_DYNAMIC_RANGE = 1e-8
+
+
+def floor_features(magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
+    """Log power against the bin's noise floor, the overall level and the bin's mean."""
+    power = magnitude.square()
+    blocks = block_mean(power)
+    level = sliding_mean(blocks.mean(2, keepdim=True)) + 1e-24
+    blocks = blocks + _DYNAMIC_RANGE * level
+    # A harmonic mean follows the quiet moments, as a low percentile does, with no sorting.
+    floor = -2 * sliding_mean(blocks.rsqrt()).log()
+    mean = sliding_mean(blocks.log())
+    block = block_of_each_frame(power)[frames]
+    level = level[:, block]
+    log_power = (power[:, frames] + _DYNAMIC_RANGE * level).log()
+    planes = (
+        0.35 * (log_power - floor[:, block]),
+        0.25 * (log_power - level.log() + 4),
+        0.35 * (log_power - mean[:, block]),
+    )
+    return torch.stack(planes, -1)
+
+
+class _Conv(nn.Conv2d):
+    """A convolution on (batch, frames, bands, channels)."""
+
+    def __init__(self, inputs: int, outputs: int, dilation: int = 1, bands: int = 3) -> None:
+        super().__init__(
+            inputs, outputs, (3, bands), padding=(dilation, bands // 2), dilation=(dilation, 1)
+        )
+
+    def forward(self, input: Tensor) -> Tensor:
+        return super().forward(input.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+
+
+class _Residual(_Conv):
+    def __init__(self, channels: int, dilation: int = 1, bands: int = 3) -> None:
+        super().__init__(channels, channels, dilation, bands)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return input + super().forward(input).relu()
+
+
+class _WideContext(nn.Module):
+    """Coarser bands, then the whole spectrum at once, over a longer time."""
+
+    reach = 1 + 2 + (1 + 2 + 4) + 1
+
+    def __init__(self, bands: int, width: int) -> None:
+        super().__init__()
+        coarse, whole = 2 * width, 4 * width
+        self.bands = bands // _FOLD
+        self.down = nn.Linear(_FOLD * width, coarse)
+        self.before = nn.Sequential(_Residual(coarse, 1), _Residual(coarse, 2))
+        self.gather = nn.Linear(self.bands * coarse, whole)
+        self.whole = nn.Sequential(*(_Residual(whole, step, bands=1) for step in (1, 2, 4)))
+        self.scatter = nn.Linear(whole, self.bands * coarse)
+        self.after = _Residual(coarse)
+        self.up = nn.Linear(coarse, _FOLD * width)
+
+    def forward(self, fine: Tensor) -> Tensor:
+        coarse = self.before(self.down(fine.flatten(2).unflatten(2, (self.bands, -1))).relu())
+        normalised = functional.layer_norm(coarse, (self.down.out_features,))
+        whole = self.whole(self.gather(normalised.flatten(2).unsqueeze(2)).relu())
+        coarse = coarse + self.scatter(whole).reshape_as(coarse)
+        return fine + self.up(self.after(coarse)).reshape_as(fine)
+
+
+class CompactNet(MaskNet):
+    """A U-shaped net over frequency: bands of 4 bins, of 16 bins, and the whole spectrum.
+
+    It has no batch statistics, so any split of a batch over devices trains alike.
+
+    Args:
+        bins: STFT bins; one more than a multiple of 16.
+        outputs: Scores for each bin.
+        width: Channels at the finest level.
+        local: See only five frames and twenty bins, as a PU classifier should: a wide
+            view tells noisy clips from noise clips by far-away evidence.
+    """
+
+    frames_at_once = 1024
+
+    def __init__(
+        self, bins: int, outputs: int = 1, *, width: int = 16, local: bool = False
+    ) -> None:
+        super().__init__()
+        if bins % _FOLD**2 != 1:
+            raise ValueError(f"bins must be one more than a multiple of 16, not {bins}")
+        self.bands, self.outputs = bins // _FOLD, outputs
+        self.stem = _Conv(_FOLD * _PLANES, width)
+        self.position = nn.Parameter(torch.zeros(self.bands * width))
+        self.body = _Residual(width) if local else _WideContext(self.bands, width)
+        self.head = nn.Linear(width, _FOLD * outputs * 3)
+        with torch.no_grad():
+            self.head.weight *= 0.1
+        self.reach = 1 + (1 if local else _WideContext.reach)
+
+    def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
+        return floor_features(magnitude, frames)
+
+    def score(self, features: Tensor) -> Tensor:
+        # The Nyquist bin is left out, and takes its neighbour's score.
+        planes = features[:, :, :-1]
+        fine = self.stem(planes.flatten(2).unflatten(2, (self.bands, -1)))
+        fine = self.body((fine + self.position.view(self.bands, -1)).relu())
+        # Each bin gets a bias, and a gain on its own first two planes.
+        head = self.head(fine).flatten(2).unflatten(2, (-1, self.outputs, 3))
+        bias, floor_gain, level_gain = head.unbind(-1)
+        scores = bias + floor_gain * planes[..., :1] + level_gain * planes[..., 1:2]
+        return torch.cat([scores, scores[:, :, -1:]], 2).permute(0, 3, 1, 2)

@@ -1,0 +1,1 @@
+"""Where a recipe keeps its results, and what is already done."""

@@ -1,0 +1,67 @@
+"""Stage 2: the STFTs of the training and validation clips."""
+
+import shutil
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import cached_property
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from pulse.config.settings import StftSettings
+from pulse.data.datadir import Utterance, read_datadir
+from pulse.data.features import TRAINING_SETS, write_features
+from pulse.io.files import digest, write_json
+from pulse.io.tables import write_table
+from pulse.recipe.array import ArrayWork
+from pulse.recipe.cut import describe_clips
+
+Clip = tuple[str, Utterance]
+
+
+class Dump(ArrayWork[Clip]):
+    def __init__(self, clips: Path, out: Path, stft: StftSettings) -> None:
+        super().__init__(out)
+        self.clips, self.stft = clips, stft
+
+    @cached_property
+    def contents(self) -> dict[str, Any]:
+        clips = describe_clips(self.clips)
+        return {"stft": asdict(self.stft), "clips": clips["settings"], "digests": clips["digests"]}
+
+    def make_fingerprint(self) -> str:
+        return digest(self.contents)
+
+    def items(self) -> list[Clip]:
+        return [(name, clip) for name in TRAINING_SETS for clip in read_datadir(self.clips / name)]
+
+    def clear(self) -> None:
+        super().clear()
+        for name in TRAINING_SETS:
+            shutil.rmtree(self.out / name, ignore_errors=True)
+
+    def process(self, items: Sequence[Clip], job: int) -> tuple[Any, list[Path]]:
+        tables: dict[str, Any] = {}
+        arks, rate = [], self.contents["clips"]["sample_rate"]
+        for name, group in groupby(items, key=lambda item: item[0]):
+            clips = [clip for _, clip in group]
+            tables[f"{name}/utt2num_samples"] = {c.id: round(c.seconds * rate) for c in clips}
+            for kind, sources in (
+                ("feats", [(c.id, c.source) for c in clips]),
+                ("clean", [(c.id, c.reference) for c in clips if c.reference]),
+            ):
+                if sources:
+                    arks.append(self.out / name / f"{kind}.{job}.ark")
+                    tables[f"{name}/{kind}.scp"] = write_features(arks[-1], sources, self.stft)
+        return tables, arks
+
+    def combine(self, results: list[Any]) -> list[Path]:
+        tables: dict[str, dict[str, object]] = defaultdict(dict)
+        for result in results:
+            for name, entries in result.items():
+                tables[name].update(entries)
+        for name, table in tables.items():
+            write_table(self.out / name, table)
+        write_json(self.out / "dump.json", self.contents)
+        return [self.out / name for name in (*tables, "dump.json")]

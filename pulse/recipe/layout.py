@@ -1,0 +1,64 @@
+"""Name the entries of data/ and dump/ after their inputs, so that experiments never collide."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from pulse.config.settings import Settings
+from pulse.data.mixing import MIX_LIST
+from pulse.io.files import digest, read_json, write_json
+
+DATA, DUMP = Path("data"), Path("dump")
+_INDEX = DATA / ".index"
+
+
+def mixes_first_noise(data: Path, settings: Settings) -> bool:
+    return settings.method.method == "supervised" and (data / "train_clean" / MIX_LIST).exists()
+
+
+def clips_folder(data: Path, settings: Settings) -> Path:
+    key = digest(asdict(settings.clips), mixes_first_noise(data, settings))
+    return data.with_name(f"{data.name}-clips-{key[:6]}")
+
+
+def dump_folder(data: Path, settings: Settings) -> Path:
+    stft = settings.stft
+    return (
+        DUMP / f"{clips_folder(data, settings).name}-{stft.window}-{stft.n_fft}-{stft.hop_length}"
+    )
+
+
+@dataclass(frozen=True)
+class DataRequest:
+    """The data options of one call of run.sh. Finds what stage 0 made of them."""
+
+    experiment: Path
+    options: Sequence[str]
+    settings: Settings
+
+    def find(self) -> Path | None:
+        """The tag's own data, if these options made it; or else their latest."""
+        own = self.experiment / "data.json"
+        if own.exists() and (not self.options or read_json(own)["request"] == self._key):
+            return DATA / read_json(own)["data"]
+        latest = _INDEX / (self._key if self.options else self._latest)
+        return DATA / read_json(latest)["data"] if latest.exists() else None
+
+    def publish(self, data: Path) -> None:
+        for name in (self._key, self._latest):
+            write_json(_INDEX / name, {"data": data.name})
+
+    def remember(self, data: Path) -> None:
+        """Tie the tag to these data, so that later calls need no data options."""
+        own = self.experiment / "data.json"
+        if self.options or not own.exists() or read_json(own)["data"] != data.name:
+            write_json(own, {"data": data.name, "request": self._key})
+
+    @property
+    def _key(self) -> str:
+        return digest(list(map(os.path.normpath, self.options)), asdict(self.settings.corpus))
+
+    @property
+    def _latest(self) -> str:
+        return f"latest-{self.settings.corpus.corpus_split}"

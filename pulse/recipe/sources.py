@@ -1,0 +1,80 @@
+"""The end of stage 0: check the data directories, and keep them under a name of their own."""
+
+import logging
+import shutil
+from dataclasses import astuple
+from pathlib import Path
+
+from pulse.data.datadir import Utterance, is_datadir, read_datadir, write_datadir
+from pulse.data.mixing import MIX_LIST
+from pulse.data.validation import examine
+from pulse.errors import PulseError
+from pulse.io.audio import files_read_by
+from pulse.io.files import digest, file_state, locked, write_text
+from pulse.recipe.layout import DATA
+from pulse.recipe.stamps import DONE, files_below, read_stamp, write_stamp
+
+logger = logging.getLogger(__name__)
+_SETS = [f"{s}_{kind}" for s in ("train", "valid", "test") for kind in ("noisy", "clean", "noise")]
+
+
+def adopt_sources(staging: Path, max_bad_share: float) -> Path:
+    """Return `data/KEY`, where the key changes if a table or an audio file does."""
+    sets = {path.name: read_datadir(path) for path in sorted(staging.iterdir()) if is_datadir(path)}
+    has_signal = "train_noisy" in sets or "train_clean" in sets
+    if not has_signal or "train_noise" not in sets or set(sets) - set(_SETS):
+        raise PulseError(
+            f"{staging}: holds {', '.join(sets) or 'no data directory'}; stage 0 must write "
+            "train_noise with train_noisy or train_clean, and may add valid_* and test_*"
+        )
+    lists = {path.parent.name: path.read_text("utf-8") for path in staging.glob(f"*/{MIX_LIST}")}
+    key = digest({name: list(map(_state, utterances)) for name, utterances in sets.items()}, lists)
+    data = DATA / key
+    with locked(DATA / f".{key}.lock"):
+        if stamp := read_stamp(data / DONE):
+            logger.info("%s is up to date; skipped", data)
+            for warning in stamp["warnings"]:
+                logger.warning("%s", warning)
+            return data
+        shutil.rmtree(data, ignore_errors=True)
+        warnings = [
+            warning
+            for name, utterances in sets.items()
+            for warning in _check_set(utterances, data / name, max_bad_share)
+        ]
+        for name, text in lists.items():
+            write_text(data / name / MIX_LIST, text)
+        write_stamp(data / DONE, key, files_below(data), warnings=warnings)
+    return data
+
+
+def _state(utterance: Utterance) -> object:
+    sources = filter(None, (utterance.source, utterance.reference))
+    return astuple(utterance), [
+        file_state(file) for source in sources for file in files_read_by(source)
+    ]
+
+
+def _check_set(utterances: list[Utterance], out: Path, max_bad_share: float) -> list[str]:
+    findings = examine(utterances)
+    for warning in findings.warnings:
+        logger.warning("%s", warning)
+    for problem in findings.bad:
+        logger.warning("skipped %s", problem)
+    summary = []
+    if findings.bad:
+        write_text(out / "skipped.txt", "\n".join(findings.bad) + "\n")
+        count = f"{len(findings.bad)} of {findings.recordings} recordings"
+        summary = [f"{out / 'skipped.txt'}: lists the {count} that were skipped"]
+        if len(findings.bad) > max_bad_share * findings.recordings:
+            raise PulseError(
+                f"{out / 'skipped.txt'}: {count} cannot be used, which is more than "
+                f"{max_bad_share:.0%}; repair or remove them, or raise --max-bad-share"
+            )
+        logger.warning("%s", summary[0])
+    if not findings.usable:
+        raise PulseError(f"{out.name}: no usable audio is left; see the warnings above")
+    write_datadir(out, findings.usable)
+    minutes = sum(utterance.seconds for utterance in findings.usable) / 60
+    logger.info("%s: %d utterances, %.1f minutes", out.name, len(findings.usable), minutes)
+    return summary

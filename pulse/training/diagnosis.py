@@ -1,0 +1,55 @@
+"""Tell the user, in plain words, when the data or the model look wrong."""
+
+import numpy as np
+
+from pulse.config.settings import Settings
+from pulse.data.features import FeatureSet, TrainingData
+from pulse.training.validation import Validation
+
+_CLIPS = 64
+_PLAIN_GAP_DB = 25.0
+_PLAIN_SHARE_OF_BAND = 0.08
+
+
+def bandwidth_warnings(data: TrainingData, sample_rate: int) -> list[str]:
+    """Warn if one set lacks a top band that the other has."""
+    gap = _background_db(data.noisy) - _background_db(data.noise)
+    gap -= np.median(gap[: len(gap) // 4])
+    for sign, narrow, wide in ((1, "noise-only", "noisy"), (-1, "noisy", "noise-only")):
+        missing = sign * gap > _PLAIN_GAP_DB
+        if missing.mean() >= _PLAIN_SHARE_OF_BAND:
+            khz = np.argmax(missing) / len(gap) * sample_rate / 2000
+            return [
+                f"The folders differ in bandwidth: the {narrow} recordings have almost nothing "
+                f"above about {khz:.1f} kHz, and the {wide} ones do. The model will take that "
+                "difference for the signal. Use the same recorder, sample rate and file format "
+                f"for both, or lower sample_rate to {max(1, int(2 * khz))}000."
+            ]
+    return []
+
+
+def _background_db(clips: FeatureSet) -> np.ndarray:
+    spectra = []
+    for index in range(0, len(clips), -(-len(clips) // _CLIPS)):
+        magnitude = np.abs(clips.spectrum(index))
+        spectra.append(20 * np.log10(np.median(magnitude, axis=0) / magnitude.mean() + 1e-7))
+    return np.median(spectra, axis=0)
+
+
+def collapse_warning(validation: Validation, settings: Settings, steps: int) -> str | None:
+    # A sparse call rightly keeps very few bins, so removal is judged by energy.
+    if validation.kept_energy < 0.003:
+        symptom, prior = "removes nearly every bin", "high"
+    elif validation.kept_bins > 0.97:
+        symptom, prior = "keeps nearly every bin", "low"
+    else:
+        return None
+    if steps < 100:
+        cause = f"it was trained for only {steps} steps"
+    elif settings.net.net.startswith("paper") and "standardise" not in settings.net.input_norm:
+        cause = "its input is almost constant; set 'input_norm: standardise' and 'init: he'"
+    elif settings.method.method in ("pu", "remix"):
+        cause = f"the prior is too {prior}, the rate is too high, or the folders are alike"
+    else:
+        cause = "the learning rate is too high"
+    return f"The model has collapsed: it {symptom}. Likely cause: {cause}."

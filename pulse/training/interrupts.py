@@ -1,0 +1,54 @@
+"""When to save, stop or requeue: on a timer, on a signal, and near Slurm's time limit."""
+
+import enum
+import math
+import signal
+import time
+from pathlib import Path
+
+import torch
+
+from pulse.config.settings import RunSettings
+from pulse.launch.ranks import stop_file
+from pulse.launch.slurm_job import seconds_left
+from pulse.training.ranks import Ranks
+
+
+class Action(enum.IntEnum):
+    """In rising order of precedence. All but the first save a checkpoint."""
+
+    GO_ON = 0
+    SAVE = 1
+    REQUEUE = 2
+    STOP = 3
+
+
+class Interrupts:
+    def __init__(self, experiment: Path, settings: RunSettings, ranks: Ranks) -> None:
+        self._ranks, self._interval = ranks, settings.checkpoint_seconds
+        self._stop_file = stop_file(experiment)
+        self._signalled = Action.GO_ON
+        self._next_save = time.monotonic() + self._interval
+        self._deadline = math.inf
+        if ranks.is_first and settings.requeue_seconds and (left := seconds_left()) is not None:
+            self._deadline = time.monotonic() + max(left - settings.requeue_seconds, left / 2)
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1):
+            signal.signal(number, lambda number, _: self._note(number))
+
+    def poll(self) -> Action:
+        """What to do after this step. Every rank must ask, and all get the same answer."""
+        votes = torch.zeros(len(Action))
+        if self._ranks.is_first:
+            if self._stop_file.exists():
+                self._note(int(self._stop_file.read_text()))
+            votes[Action.SAVE] = time.monotonic() >= self._next_save
+            votes[Action.REQUEUE] = time.monotonic() >= self._deadline
+        votes[self._signalled] = 1
+        action = Action(int(self._ranks.sum(votes).nonzero().max()))
+        if action:
+            self._next_save = time.monotonic() + self._interval
+        return action
+
+    def _note(self, number: int) -> None:
+        action = Action.REQUEUE if number == signal.SIGUSR1 else Action.STOP
+        self._signalled = max(self._signalled, action)

@@ -1,0 +1,55 @@
+import re
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+HERE = Path(__file__).parent
+VERSION = re.findall(r'__version__ = "(.+)"', (HERE / "pulse/__init__.py").read_text("utf-8"))[0]
+
+setup(
+    name="pulse-se",
+    version=VERSION,
+    description="Train an audio denoiser from noisy and noise-only recordings",
+    long_description=(HERE / "README.md").read_text("utf-8"),
+    long_description_content_type="text/markdown",
+    python_requires=">=3.10",
+    packages=find_packages(include=["pulse", "pulse.*"]),
+    # pulse/template links to egs/template, so that an installed copy can write recipes.
+    package_data={"pulse": ["py.typed", "scoring/*.jinja", "template/*.*", "template/*/*"]},
+    entry_points={"console_scripts": ["pulse = pulse.bin.main:main"]},
+    install_requires=[
+        "configargparse>=1.7",
+        "fast_bss_eval>=0.1.4",
+        "jinja2>=3.1",
+        "kaldiio>=2.18.1",
+        "matplotlib>=3.8",
+        "numpy>=2",
+        "onnx>=1.17",
+        "packaging",  # fast_bss_eval imports it without declaring it.
+        "pystoi>=0.4.1",
+        "pyyaml>=6",
+        "scipy>=1.13",
+        "soundfile>=0.13",
+        "torch>=2.11",
+        "torchaudio>=2.11",
+        "tqdm>=4.66",
+    ],
+    extras_require={
+        "pesq": ["pesq"],
+        "dnsmos": ["speechmos", "librosa", "onnxruntime", "requests"],
+        "dev": [
+            "build",
+            "hypothesis",
+            "kaldi_native_io",
+            "lhotse",
+            "mypy",
+            "noisereduce",
+            "onnxruntime",
+            "pytest",
+            "pytest-xdist",
+            "ruff",
+            "selenium",
+            "types-PyYAML",
+        ],
+    },
+)
