@@ -11,13 +11,15 @@ from pulse.data.datadir import Utterance
 from pulse.io.ark import is_location
 from pulse.io.audio import is_pipe
 
-#: run.sh names here the folder that it was called from.
-CALLER = "PULSE_CALLER"
+
+def caller_folder() -> Path:
+    """The working folder or, under run.sh, the one that it was called from."""
+    return Path(os.environ.get("PULSE_CALLER", "."))
 
 
 def anchored(utterances: Sequence[Utterance], table: Path) -> list[Utterance]:
     """Try the working folder as Kaldi would, then the folders that hold the table."""
-    bases = [Path(os.environ.get(CALLER, ".")), *table.absolute().parents]
+    bases = [caller_folder(), *table.absolute().parents]
     return [
         replace(
             utterance,

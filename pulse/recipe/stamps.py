@@ -1,5 +1,6 @@
 """Records of finished work: what it was made from, and the files that it left."""
 
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,8 @@ DONE = ".done"
 
 
 def write_stamp(path: Path, fingerprint: str, outputs: Iterable[Path], **facts: Any) -> None:
-    """`outputs` lie below the stamp's folder. They are named relative to it, so it may move."""
-    sizes = {str(file.relative_to(path.parent)): file.stat().st_size for file in outputs}
+    """`outputs` are named relative to the stamp, so that the recipe may move."""
+    sizes = {os.path.relpath(file, path.parent): file.stat().st_size for file in outputs}
     write_json(path, {"fingerprint": fingerprint, "outputs": sizes, **facts})
 
 

@@ -181,6 +181,7 @@ class Trainer:
                 "collapsed": collapse is not None,
                 "warnings": self.warnings,
                 "ranks": self.ranks.size,
+                "settings": self.settings.flat(),
                 **{key: value for phase in self.phases for key, value in phase.facts().items()},
                 "history": [line for record in self.records for line in record.history],
             }

@@ -1,0 +1,81 @@
+"""Score enhanced audio, and write RESULTS.md, results.json and report.html.
+
+  pulse score --noisy PATH --enhanced PATH [--clean PATH] --out FOLDER
+  pulse score --clips FOLDER --exp FOLDER                  (stage 5 of a recipe)
+
+A PATH is a folder, a data directory, an scp table or one file. Clips pair by name.
+"""
+
+import logging
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from pulse.bin.options import add_array_options, run_array
+from pulse.config.values import boolean
+from pulse.errors import PulseError
+from pulse.progress import progress_bar
+from pulse.recipe.experiment import Experiment
+from pulse.recipe.score_set import ScoreSet
+from pulse.scoring.clip_scores import score_clip
+from pulse.scoring.metrics import choose_metrics
+from pulse.scoring.pairs import find_pairs
+
+logger = logging.getLogger(__name__)
+_PATHS = {
+    "--noisy": "the input",
+    "--enhanced": "the output",
+    "--clean": "references; a data directory's spk1.scp serves too",
+    "--noise": "noise alone, to measure its suppression",
+    "--enhanced-noise": "that noise, enhanced",
+    "--out": "folder for the results; without it, they are only printed",
+    "--clips": "what stage 1 wrote",
+    "--exp": "what stages 3 and 4 wrote",
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    for option, text in _PATHS.items():
+        parser.add_argument(option, type=Path, metavar="PATH", help=text)
+    parser.add_argument(
+        "--speech",
+        type=boolean,
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="true|false",
+        help="the signal is speech: add STOI and the extras",
+    )
+    parser.add_argument(
+        "--extras",
+        default="installed",
+        help="pesq, dnsmos, both with a comma, none, or installed (the default)",
+    )
+    add_array_options(parser)
+
+
+def run(options: Namespace) -> None:
+    metrics = choose_metrics(options.speech, options.extras)
+    if options.clips and options.exp:
+        run_array(ScoreSet(options.clips, Experiment(options.exp), metrics), options)
+        return
+    if not (options.noisy and options.enhanced):
+        raise PulseError(
+            "give --noisy and --enhanced, or --clips and --exp; see 'pulse score --help'"
+        )
+    if bool(options.noise) != bool(options.enhanced_noise):
+        raise PulseError("--noise and --enhanced-noise go together; give both")
+    from pulse.scoring.results import write_results
+    from pulse.scoring.summary import summarise
+    from pulse.scoring.tables import main_table
+
+    pairs = find_pairs(options.noisy, options.enhanced, options.clean, is_noise=False)
+    if options.noise:
+        pairs += find_pairs(options.noise, options.enhanced_noise, None, is_noise=True)
+    with progress_bar(iterable=pairs, unit="clip") as bar:
+        clips = [score_clip(pair, metrics) for pair in bar]
+    for clip in clips:
+        if clip["failed"]:
+            logger.warning("%s failed: %s", clip["id"], clip["failed"])
+    if options.out:
+        write_results(options.out, pairs, clips)
+    print(main_table({"summary": summarise(clips)}).markdown())

@@ -1,0 +1,100 @@
+"""Match each enhanced clip with its input and its reference."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pulse.data.datadir import Utterance
+from pulse.data.inputs import read_input, with_references
+from pulse.errors import PulseError, some
+from pulse.io.audio import open_audio, read_audio
+from pulse.io.folders import safe_ids
+from pulse.io.resample import resample
+from pulse.io.tables import read_table
+from pulse.io.text import parse_number
+
+logger = logging.getLogger(__name__)
+# Lossy codecs pad the end by a few tens of milliseconds.
+_LENGTH_TOLERANCE_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Pair:
+    """`noisy` holds the input and any reference; `enhanced` is a wav.scp value."""
+
+    noisy: Utterance
+    enhanced: str
+    #: The output's own span, if it is a whole recording from which `noisy` is a segment.
+    is_cut_alike: bool = False
+    #: The input is noise alone, which shows the suppression.
+    is_noise: bool = False
+    snr: float | None = None
+    noise_type: str | None = None
+
+    def load(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, int]:
+        """Input, output and reference, mono and of one length, and their rate."""
+        span = (self.noisy.start, self.noisy.end)
+        noisy, rate = _mono(self.noisy.source, span)
+
+        def aligned(source: str, span: tuple[float, float | None]) -> np.ndarray:
+            audio = resample(*_mono(source, span), rate)
+            if abs(len(audio) - len(noisy)) > _LENGTH_TOLERANCE_SECONDS * rate:
+                raise PulseError(
+                    f"{source}: lasts {len(audio) / rate:.2f} s, but {self.noisy.source} lasts "
+                    f"{len(noisy) / rate:.2f} s; they must be the same stretch"
+                )
+            return np.pad(audio[: len(noisy)], (0, max(0, len(noisy) - len(audio))))
+
+        output = aligned(self.enhanced, span if self.is_cut_alike else (0.0, None))
+        reference = self.noisy.reference
+        return noisy, output, aligned(reference, span) if reference else None, rate
+
+
+def _mono(source: str, span: tuple[float, float | None]) -> tuple[np.ndarray, int]:
+    start, end = span
+    if end is None:
+        audio, rate = read_audio(source)
+        return audio[round(start * rate) :].mean(1), rate
+    with open_audio(source) as reader:
+        audio = reader.read(round(start * reader.rate), round(end * reader.rate))
+        return audio.mean(1), reader.rate
+
+
+def pair_up(
+    noisy: Sequence[Utterance], outputs: Mapping[str, str], folder: Path, is_noise: bool
+) -> list[Pair]:
+    """`outputs` is keyed by utterance or by recording. `folder` may hold utt2snr and utt2noise."""
+    snrs, types = (
+        read_table(folder / name) if (folder / name).exists() else {}
+        for name in ("utt2snr", "utt2noise")
+    )
+    return [
+        Pair(
+            u,
+            outputs.get(u.id) or outputs[u.recording],
+            u.id not in outputs,
+            is_noise,
+            parse_number(snrs.get(u.id, "")),
+            types.get(u.id),
+        )
+        for u in noisy
+    ]
+
+
+def find_pairs(noisy: Path, enhanced: Path, clean: Path | None, is_noise: bool) -> list[Pair]:
+    """Pair by name. An input with no output is refused, since a partial mean would mislead."""
+    inputs = read_input(noisy)
+    inputs = with_references(inputs, clean) if clean else inputs
+    outputs = {u.recording: u.source for u in read_input(enhanced)}
+    # `pulse enhance` makes a table's keys safe to name its files.
+    keys = safe_ids({u.recording for u in inputs})
+    outputs |= {key: outputs[safe] for key, safe in keys.items() if safe in outputs}
+    if missing := [u.id for u in inputs if u.id not in outputs and u.recording not in outputs]:
+        raise PulseError(f"{enhanced}: has no output for {some(missing)}; enhance all of {noisy}")
+    pairs = pair_up(inputs, outputs, noisy if noisy.is_dir() else noisy.parent, is_noise)
+    if spare := sorted(set(outputs.values()) - {pair.enhanced for pair in pairs}):
+        logger.warning("%s: not scored, as %s has no such name: %s", enhanced, noisy, some(spare))
+    return pairs

@@ -1,0 +1,91 @@
+"""One HTML file that opens offline, with the pictures and the audio inside it."""
+
+import base64
+import io
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+import soundfile
+
+from pulse.errors import printable
+from pulse.scoring.clip_scores import ClipScores
+from pulse.scoring.figures import spectrograms, training_curves
+from pulse.scoring.pairs import Pair
+from pulse.scoring.summary import FIGURES
+from pulse.scoring.tables import LEGEND, further_tables, main_table
+
+_LONGEST_EXCERPT_SECONDS = 12
+_MOST_EXCERPT_SAMPLES = 600_000
+# Above this, a browser would refuse the file and an ear would miss the signal.
+_HIGHEST_PLAYED_RATE, _SLOWING = 96_000, 10
+_LOWEST_PLAYED_RATE = 8000
+
+
+def report_html(
+    results: dict[str, Any], pairs: Sequence[Pair], history: Sequence[dict[str, Any]]
+) -> str:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    template = environment.from_string((files(__package__) / "report.jinja").read_text("utf-8"))
+    return template.render(
+        results=results,
+        legend=LEGEND,
+        main=main_table(results),
+        further=further_tables(results),
+        curves=_data_url("image/png", training_curves(history)) if history else None,
+        examples=_examples(pairs, results["clips"]),
+    )
+
+
+def _data_url(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _examples(pairs: Sequence[Pair], clips: Sequence[ClipScores]) -> list[dict[str, Any]]:
+    has_references = any("si_snr" in clip["input"] for clip in clips)
+    name = "si_snri" if has_references else "energy_kept"
+    shown = [
+        (pair, clip)
+        for pair, clip in zip(pairs, clips, strict=True)
+        if name in clip["output"] or clip["failed"] == "silent output"
+    ]
+    shown.sort(key=lambda item: -item[1]["output"].get(name, -np.inf))
+    titles = (
+        ("Best", "Median", "Worst") if has_references else ("Most kept", "Median", "Least kept")
+    )
+    places = dict(zip((0, len(shown) // 2, len(shown) - 1), titles, strict=True)) if shown else {}
+    return [_example(title, *shown[place], name) for place, title in places.items()]
+
+
+def _example(title: str, pair: Pair, clip: ClipScores, name: str) -> dict[str, Any]:
+    noisy, output, _, rate = pair.load()
+    length = min(_LONGEST_EXCERPT_SECONDS * rate, _MOST_EXCERPT_SAMPLES)
+    start = max(0, min(int(np.abs(output).argmax()) - length // 2, len(noisy) - length))
+    label, decimals = FIGURES[name]
+    notes = [clip["failed"] or f"{label}: {clip['output'][name]:.{decimals}f}"]
+    if len(noisy) > length:
+        notes.append(f"{length / rate:.1f} s, from {start / rate:.1f} s on")
+    if rate > _HIGHEST_PLAYED_RATE:
+        notes.append(f"played {_SLOWING} times as slowly")
+    noisy, output = noisy[start : start + length], output[start : start + length]
+    sounds = {"input": noisy, "output": output, "removed": noisy - output}
+    # One gain for all three, so that their levels can be compared.
+    gain = 0.9 / max(1e-12, *(float(np.abs(sound).max()) for sound in sounds.values()))
+    return {
+        "title": title,
+        "id": printable(clip["id"]),
+        "notes": "; ".join(notes),
+        "picture": _data_url("image/png", spectrograms(noisy, output, rate)),
+        "sounds": {key: _playable(gain * sound, rate) for key, sound in sounds.items()},
+    }
+
+
+def _playable(audio: np.ndarray, rate: int) -> str:
+    if rate > _HIGHEST_PLAYED_RATE:
+        rate //= _SLOWING
+    repeats = -(-_LOWEST_PLAYED_RATE // rate)
+    stream = io.BytesIO()
+    soundfile.write(stream, audio.repeat(repeats), rate * repeats, "PCM_16", format="WAV")
+    return _data_url("audio/wav", stream.getvalue())

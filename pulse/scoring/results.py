@@ -1,0 +1,60 @@
+"""Write results.json, RESULTS.md and report.html."""
+
+import platform
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from pulse import __version__
+from pulse.io.files import write_json, write_text
+from pulse.scoring.clip_scores import ClipScores
+from pulse.scoring.pairs import Pair
+from pulse.scoring.report import report_html
+from pulse.scoring.summary import breakdowns, summarise
+from pulse.scoring.tables import results_markdown
+
+RESULT_FILES = ("results.json", "RESULTS.md", "report.html")
+_TRAINING_FACTS = ("selected_by", "selected_step", "prior", "estimated_prior", "ranks")
+_NO_REFERENCES = (
+    "With no clean references these figures cannot show damage to the signal: "
+    "listen to what was removed."
+)
+
+
+def write_results(
+    folder: Path,
+    pairs: Sequence[Pair],
+    clips: Sequence[ClipScores],
+    training: dict[str, Any] | None = None,
+) -> dict[str, Any]:
+    """`training` is an experiment's summary, with its `settings`."""
+    training, summary = training or {}, summarise(clips)
+    warnings = list(training.get("warnings", []))
+    if failed := sum(clip["failed"] is not None for clip in clips):
+        warnings.append(
+            f"{failed} clips failed: their output is silent or unreadable. No mean is given, "
+            "since leaving them out could raise it."
+        )
+    facts = {key: training[key] for key in _TRAINING_FACTS if key in training}
+    results = {
+        "name": folder.resolve().name,
+        "collapsed": training.get("collapsed"),
+        "warnings": warnings,
+        "notes": [] if "si_snr" in summary else [_NO_REFERENCES],
+        "summary": summary,
+        **breakdowns(clips),
+        "run": {
+            **{key: round(v, 3) if isinstance(v, float) else v for key, v in facts.items()},
+            "pulse": __version__,
+            "torch": version("torch"),
+            "python": platform.python_version(),
+        },
+        "settings": training.get("settings"),
+        "clips": list(clips),
+    }
+    json_file, markdown, report = (folder / name for name in RESULT_FILES)
+    write_json(json_file, results)
+    write_text(markdown, results_markdown(results))
+    write_text(report, report_html(results, pairs, training.get("history", [])))
+    return results

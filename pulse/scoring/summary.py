@@ -1,0 +1,82 @@
+"""Means, confidence intervals and breakdowns of the clips' scores."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from pulse.scoring.clip_scores import ClipScores
+
+#: Each figure's label and decimals, in the table's order.
+FIGURES = {
+    "si_snri": ("SI-SNRi (dB)", 2),
+    "si_snr": ("SI-SNR (dB)", 2),
+    "sdr": ("SDR (dB)", 2),
+    "stoi": ("STOI", 3),
+    "pesq": ("PESQ", 2),
+    "dnsmos": ("DNSMOS", 2),
+    "noise_suppression": ("Suppression of noise alone (dB)", 1),
+    "energy_kept": ("Noisy energy kept (%)", 1),
+}
+_SNR_STEP_DB = 5
+_MOST_NOISE_TYPES = 30
+
+
+def statistics(values: Sequence[float]) -> dict[str, Any]:
+    """The mean, and the half-width of its 95% interval by Student's t."""
+    count = len(values)
+    spread = np.std(values, ddof=1) / math.sqrt(count) if count > 1 else None
+    return {
+        "mean": float(np.mean(values)) if values else None,
+        "ci95": None if spread is None else float(stdtrit(count - 1, 0.975) * spread),
+        "count": count,
+    }
+
+
+def summarise(clips: Sequence[ClipScores]) -> dict[str, Any]:
+    """For each figure: the input's and the output's statistics, and the clips left out.
+
+    Leaving a failed clip out could raise a mean, so then the output has none; the
+    statistics of the rest stand apart, as `output_without_failed`.
+    """
+    summary = {}
+    for name in FIGURES:
+        among = [clip for clip in clips if clip["is_noise"] == (name == "noise_suppression")]
+        source = "si_snr" if name == "si_snri" else name
+        unscored = Counter(c["unscored"][source] for c in among if source in c["unscored"])
+        before, after = ([c[s][name] for c in among if name in c[s]] for s in ("input", "output"))
+        failed = sum(clip["failed"] is not None for clip in among)
+        is_expected = name in ("energy_kept", "noise_suppression") and among
+        if not (is_expected or unscored or any(source in clip["input"] for clip in among)):
+            continue
+        summary[name] = {
+            "input": statistics(before),
+            "output": statistics([] if failed else after),
+            "unscored": dict(unscored),
+            "failed": failed,
+        }
+        if failed:
+            summary[name]["output_without_failed"] = statistics(after)
+    return summary
+
+
+def breakdowns(clips: Sequence[ClipScores]) -> dict[str, dict[str, Any]]:
+    """Summaries by input SNR and by noise type, where those are known."""
+    noisy = [clip for clip in clips if not clip["is_noise"]]
+    by_snr = _grouped(noisy, "snr", lambda snr: _SNR_STEP_DB * math.floor(snr / _SNR_STEP_DB))
+    by_noise = _grouped(noisy, "noise_type", str)
+    return {
+        "by_snr": {f"{low} to {low + _SNR_STEP_DB} dB": group for low, group in by_snr.items()},
+        "by_noise": by_noise if len(by_noise) <= _MOST_NOISE_TYPES else {},
+    }
+
+
+def _grouped(clips: list[ClipScores], fact: str, key: Callable[[Any], Any]) -> dict[Any, Any]:
+    groups = defaultdict(list)
+    for clip in clips:
+        if clip[fact] is not None:
+            groups[key(clip[fact])].append(clip)
+    return {name: summarise(groups[name]) for name in sorted(groups)}

@@ -1,0 +1,95 @@
+"""The tables of a result, as text that Markdown and the report both show."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pulse.errors import printable
+from pulse.scoring.summary import FIGURES
+
+_MOST_PROBLEMS = 50
+LEGEND = "Means over clips, ± the half-width of a 95% confidence interval."
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def markdown(self) -> str:
+        lines = [map(as_text, self.header), ["---"] * len(self.header)]
+        lines += [map(as_text, row) for row in self.rows]
+        return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def as_text(text: str) -> str:
+    """Escape what Markdown would take as markup."""
+    return re.sub(r"([\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", printable(text))
+
+
+def _mean(statistics: dict[str, Any], name: str) -> str:
+    mean, interval, decimals = statistics["mean"], statistics["ci95"], FIGURES[name][1]
+    if mean is None:
+        return "-"
+    return f"{mean:.{decimals}f}" + ("" if interval is None else f" ± {interval:.{decimals}f}")
+
+
+def _output(figure: dict[str, Any], name: str) -> str:
+    if not figure["failed"]:
+        return _mean(figure["output"], name)
+    others = figure["output_without_failed"]
+    rest = f"; the others: {_mean(others, name)}" if others["count"] else ""
+    return f"no mean: {figure['failed']} failed{rest}"
+
+
+def main_table(results: dict[str, Any]) -> Table:
+    rows = []
+    for name, figure in results["summary"].items():
+        count = figure.get("output_without_failed", figure["output"])["count"]
+        left_out = "".join(f", {n} not scored ({why})" for why, n in figure["unscored"].items())
+        before = _mean(figure["input"], name)
+        rows.append([FIGURES[name][0], before, _output(figure, name), f"{count}{left_out}"])
+    return Table("Scores", ("measure", "noisy input", "enhanced", "clips"), rows)
+
+
+def further_tables(results: dict[str, Any]) -> list[Table]:
+    tables = [
+        _breakdown("By input SNR", results["by_snr"]),
+        _breakdown("By noise type", results["by_noise"]),
+        _problems(results["clips"]),
+        Table(
+            "How it was made", ("item", "value"), [[k, str(v)] for k, v in results["run"].items()]
+        ),
+    ]
+    return [table for table in tables if table.rows]
+
+
+def _breakdown(title: str, groups: dict[str, Any]) -> Table:
+    names = [n for n in FIGURES if n != "si_snr" and any(n in g for g in groups.values())]
+    rows = []
+    for label, group in groups.items():
+        energy = group["energy_kept"]
+        count = energy.get("output_without_failed", energy["output"])["count"] + energy["failed"]
+        rows.append(
+            [label, str(count), *(_output(group[n], n) if n in group else "-" for n in names)]
+        )
+    return Table(title, ("group", "clips", *(FIGURES[name][0] for name in names)), rows)
+
+
+def _problems(clips: list[dict[str, Any]]) -> Table:
+    rows = [[clip["id"], f"failed: {clip['failed']}"] for clip in clips if clip["failed"]]
+    rows += [[c["id"], f"no {name}: {why}"] for c in clips for name, why in c["unscored"].items()]
+    if len(rows) > _MOST_PROBLEMS:
+        rows[_MOST_PROBLEMS:] = [[f"{len(rows) - _MOST_PROBLEMS} more", "see results.json"]]
+    return Table("Clips that failed or were not scored", ("clip", "cause"), rows)
+
+
+def results_markdown(results: dict[str, Any]) -> str:
+    parts = [f"# Results: {as_text(results['name'])}"]
+    parts += [f"**Warning.** {as_text(warning)}" for warning in results["warnings"]]
+    parts += [main_table(results).markdown(), " ".join([LEGEND, *results["notes"]])]
+    for table in further_tables(results):
+        parts += [f"## {table.title}", table.markdown()]
+    return "\n\n".join(parts) + "\n"
