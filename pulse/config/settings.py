@@ -6,6 +6,10 @@ from typing import Any
 from pulse.config.values import boolean, choice, integer, number, setting, word_or
 from pulse.errors import PulseError
 
+# Named here so that a YAML can be checked without importing torch.
+NETS = ("paper", "paper_3x3", "compact")
+METHODS = ("pu", "remix", "supervised", "mixit", "noisy_target")
+
 
 @dataclass(frozen=True)
 class CorpusSettings:
@@ -48,7 +52,7 @@ class StftSettings:
 class NetSettings:
     """The net, and how its output becomes a mask."""
 
-    net: str = setting("paper", str, "paper, paper_3x3 or compact")
+    net: str = setting("paper", choice(*NETS), f"one of {', '.join(NETS)}")
     mask: str = setting("binary", choice("binary", "soft"), "the mask that enhancing applies")
     width: int = setting(16, integer(4, 512), "compact: channels at the finest level")
     compression: str = setting(
@@ -69,7 +73,7 @@ class NetSettings:
 class MethodSettings:
     """What is learnt, and from which examples."""
 
-    method: str = setting("pu", str, "pu, remix, supervised, mixit or noisy_target")
+    method: str = setting("pu", choice(*METHODS), f"one of {', '.join(METHODS)}")
     prior: float | str = setting(
         0.7,
         word_or("auto", number(0, 1, open_ends=True)),

@@ -10,10 +10,10 @@ from pulse.data.sampling import mean_power, random_frames, unit_power
 
 _SNR_DB = (-5.0, 12.0)
 # Nearly clean examples teach the net to leave clean audio alone.
-_HIGH_SNR_DB, _HIGH_SNR_SHARE = (10.0, 40.0), 0.06
-_NOISE_EQUALISER_DB, _TARGET_EQUALISER_DB = 6.0, 3.0
-_NOISE_WARP, _TARGET_WARP = 0.15, 0.08
-_SECOND_NOISE_SHARE = 0.3
+_HIGH_SNR_DB, _HIGH_SNR_SHARE = (10.0, 40.0), 0.02
+_NOISE_EQUALISER_DB, _TARGET_EQUALISER_DB = 3.0, 0.0
+_NOISE_WARP, _TARGET_WARP = 0.0, 0.0
+_SECOND_NOISE_SHARE = 0.0
 _EQUALISER_TERMS = 6
 
 

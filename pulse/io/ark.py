@@ -2,13 +2,13 @@
 
 import re
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import kaldiio
 import numpy as np
-from kaldiio.matio import read_kaldi, read_token
+from kaldiio.matio import read_kaldi
 
 from pulse.errors import PulseError
 from pulse.io.files import replacing
@@ -45,19 +45,6 @@ def read_record(location: str) -> Any:
             return _read_next(stream, location)
     except OSError as error:
         raise PulseError(f"{location}: cannot be read: {error.strerror}") from error
-
-
-def read_ark(path: Path) -> Iterator[tuple[str, Any]]:
-    """Every record of a binary, text or compressed ark."""
-    with path.open("rb") as stream:
-        while True:
-            try:
-                key = (read_token(stream) or "").strip()
-            except UnicodeDecodeError as error:
-                raise PulseError(f"{path}: not a Kaldi ark") from error
-            if not key:
-                return
-            yield key, _read_next(stream, f"{path}: {key}")
 
 
 def _read_next(stream: BinaryIO, where: str) -> Any:

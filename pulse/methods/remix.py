@@ -21,7 +21,8 @@ _FIRST_RELABELLING, _LAST_RELABELLING = 0.2, 0.85
 _AVERAGED_STEPS = 25
 # Masks are computed for a pool of clips at a time, so that neither their memory nor their
 # cost grows with the corpus.
-_POOL_CLIPS, _USES_OF_A_MASK = 256, 8
+_POOL_CLIPS, _USES_OF_A_MASK = 768, 12
+_EXPONENT, _FIRST_EXPONENT = 1.0, 1.0
 # A clip whose target has less of its power than this is taken to hold no signal.
 _LEAST_TARGET_SHARE = 0.05
 
@@ -78,7 +79,7 @@ class Student(TargetedPhase):
     def _pooled_index(self, number: int) -> int:
         size = min(_POOL_CLIPS, len(self.data.noisy))
         pool = number // (size * _USES_OF_A_MASK)
-        if pool != self._pool and len(self._masks) > 3 * _POOL_CLIPS:
+        if pool != self._pool and size < len(self.data.noisy):
             self._masks.clear()
         self._pool = pool
         member = shuffled_index(self.plan.seed, "pool", size, number)
@@ -88,6 +89,7 @@ class Student(TargetedPhase):
     def _mask(self, noisy: np.ndarray) -> np.ndarray:
         magnitude = torch.from_numpy(np.abs(noisy))[None].to(self.device)
         mask = (soft_mask(self.labeller) if self.round else self._first_mask)(magnitude)
+        mask = mask ** (_EXPONENT if self.round else _FIRST_EXPONENT)
         return (mask[0].cpu().numpy() * 65535).astype(np.uint16)
 
 

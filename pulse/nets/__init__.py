@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from pulse.config.settings import Settings
-from pulse.errors import PulseError
 from pulse.nets.base import MaskNet
 from pulse.nets.compact import CompactNet
 from pulse.nets.paper import PaperNet
@@ -30,7 +29,7 @@ def _compact(settings: Settings, outputs: int) -> MaskNet:
     return CompactNet(settings.stft.bins, outputs, width=settings.net.width)
 
 
-NETS: dict[str, Callable[[Settings, int], MaskNet]] = {
+_BUILDERS: dict[str, Callable[[Settings, int], MaskNet]] = {
     "paper": _paper,
     "paper_3x3": _paper,
     "compact": _compact,
@@ -38,6 +37,4 @@ NETS: dict[str, Callable[[Settings, int], MaskNet]] = {
 
 
 def build_net(settings: Settings, outputs: int = 1) -> MaskNet:
-    if settings.net.net not in NETS:
-        raise PulseError(f"net: '{settings.net.net}' is not one of {', '.join(NETS)}")
-    return NETS[settings.net.net](settings, outputs)
+    return _BUILDERS[settings.net.net](settings, outputs)

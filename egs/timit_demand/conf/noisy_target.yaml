@@ -2,7 +2,7 @@
 
 n_fft: 512
 hop_length: 256
-window: hann
+window: sqrt_hann
 
 net: compact
 width: 16

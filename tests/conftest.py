@@ -1,0 +1,78 @@
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import TINY, Recipe, write_corpus
+
+from pulse.bin.main import main
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="run the slow suites too")
+    parser.addoption("--require-tools", action="store_true", help="fail where a tool is missing")
+    parser.addoption("--formats", type=Path, help="folder of files that other programs wrote")
+
+
+def pytest_configure(config):
+    os.environ["PULSE_PYTHON"] = sys.executable
+    for name in [name for name in os.environ if name.startswith("SLURM")]:
+        del os.environ[name]
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if "slow" in item.keywords and not config.getoption("--slow"):
+            item.add_marker(pytest.mark.skip(reason="slow; pass --slow"))
+
+
+@pytest.fixture(scope="session")
+def need(request):
+    """Skip unless a tool is there; in CI, fail."""
+
+    def check(present, reason):
+        if not present:
+            (pytest.fail if request.config.getoption("--require-tools") else pytest.skip)(reason)
+
+    return check
+
+
+@pytest.fixture
+def pulse(capsys):
+    """Call the command in this process. Returns its status, output and messages."""
+
+    def call(*arguments):
+        capsys.readouterr()
+        status = main(list(map(str, arguments)))
+        return status, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def corpus(tmp_path_factory):
+    return write_corpus(tmp_path_factory.mktemp("corpus"))
+
+
+@pytest.fixture
+def recipe(tmp_path):
+    return Recipe.new(tmp_path / "recipe")
+
+
+@pytest.fixture(scope="session")
+def finished(tmp_path_factory, corpus):
+    """A recipe after stages 0 to 5 with the tag `a`. Tests that change it take `copied`."""
+    recipe = Recipe.new(tmp_path_factory.mktemp("finished") / "recipe")
+    recipe.run(*corpus.options, "--tag", "a", "--train-args", TINY)
+    return recipe
+
+
+@pytest.fixture
+def copied(finished, tmp_path):
+    return Recipe(shutil.copytree(finished.folder, tmp_path / "moved JOB recipe", symlinks=True))
+
+
+@pytest.fixture(scope="session")
+def model(finished):
+    return finished.folder / "exp/a/model.pt"

@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+import torch
+from helpers import calls, noise, settings
+from torch import nn
+
+from pulse.config.settings import StftSettings
+from pulse.losses import pu_risk_terms
+from pulse.methods.pu import cut_patches, draw_centres
+from pulse.nets import CompactNet, PaperNet, build_net
+from pulse.nets.fast_layers import relu_dropout
+from pulse.stft import istft, stft
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+def test_the_papers_net_has_98425_parameters_and_a_17_by_17_field():
+    net = build_net(settings("pulse")).eval()
+    assert sum(parameter.numel() for parameter in net.parameters()) == 98_425
+    features = torch.randn(1, 41, 41, 1, requires_grad=True)
+    net.score(features)[0, 0, 20, 20].backward()
+    seen = features.grad[0, :, :, 0].nonzero()
+    assert (seen.min(0).values.tolist(), seen.max(0).values.tolist()) == ([12, 12], [28, 28])
+
+
+@pytest.mark.parametrize("conf", ["supervised", "mixit"])
+def test_the_baselines_have_3_by_3_kernels_throughout(conf):
+    assert [layer.kernel_size for layer in build_net(settings(conf)).layers] == [(3, 3)] * 11
+
+
+def test_the_input_is_the_magnitude_to_the_power_one_fifteenth():
+    magnitude = torch.rand(1, 9, 17) * 30
+    assert torch.allclose(PaperNet().features(magnitude)[..., 0], magnitude ** (1 / 15))
+    assert torch.allclose(PaperNet(compression="divide").features(magnitude)[..., 0], magnitude / 15)
+
+
+def test_outputs_and_gradients_equal_those_of_plain_torch():
+    net, features = PaperNet(init="he", dropout=0).double(), torch.randn(2, 12, 33, 1).double()
+    hidden = features.permute(0, 3, 1, 2)
+    for layer in net.layers:
+        scores = nn.functional.conv2d(hidden, layer.weight, layer.bias, padding="same")
+        hidden = scores.relu()
+    ours = net.score(features)
+    assert torch.allclose(ours, scores)
+    gradients = (torch.autograd.grad(s.square().sum(), list(net.parameters())) for s in (ours, scores))
+    assert all(torch.allclose(*pair) for pair in zip(*gradients, strict=True))
+
+
+def test_dropout_drops_its_rate_and_passes_the_gradient_of_what_it_keeps():
+    inputs = torch.randn(4, 8, 50, 50, requires_grad=True)
+    outputs = relu_dropout(inputs.clone(), 0.2)
+    outputs.sum().backward()
+    assert (outputs[inputs > 0] == 0).float().mean().item() == pytest.approx(0.2, abs=0.01)
+    assert torch.allclose(outputs, inputs * inputs.grad)
+    assert inputs.grad.unique().tolist() == [0, 1.25]
+
+
+@pytest.mark.parametrize(("pad_input", "edge"), [(False, 8), (True, 0)])
+def test_patch_wise_scores_equal_clip_wise_scores(pad_input, edge):
+    net, features = PaperNet(init="he", pad_input=pad_input).eval(), torch.randn(1, 20, 22, 1)
+    centres = torch.cartesian_prod(torch.arange(edge, 20 - edge), torch.arange(edge, 22 - edge))
+    patch_wise = net.score_patches(cut_patches(features, centres[None], net.reach))[:, 0]
+    assert torch.allclose(patch_wise, net.score(features)[0, 0][tuple(centres.T)], atol=1e-5)
+
+
+def test_sampled_patches_have_the_clip_wise_risk():
+    rng = np.random.default_rng(0)
+    weights = rng.exponential(size=(2, 30, 40)).astype(np.float32) ** 2
+    scores = torch.from_numpy(np.log(weights) * [[[1]], [[-1]]])
+    exact = pu_risk_terms(
+        *scores, 0.7, noise_weights=torch.tensor(weights[0]), noisy_weights=torch.tensor(weights[1])
+    )
+    drawn = [s[tuple(draw_centres(w, 50_000, rng).T)] for s, w in zip(scores, weights, strict=True)]
+    means = weights.mean((1, 2)).tolist()
+    sampled = pu_risk_terms(*drawn, 0.7, noise_weights=means[0], noisy_weights=means[1])
+    assert torch.allclose(sampled, exact, atol=0.01)
+    assert not torch.allclose(pu_risk_terms(*scores, 0.7), exact, atol=0.1)
+
+
+@pytest.mark.parametrize("length", [1, 10, 255, 256, 5001])
+@pytest.mark.parametrize("form", [StftSettings(), StftSettings(512, 256, "sqrt_hann")])
+def test_a_mask_of_ones_returns_the_input(length, form):
+    audio = noise(1)[:length]
+    assert np.allclose(istft(stft(audio, form), length, form), audio, atol=1e-6)
+
+
+def test_the_stft_equals_torchs():
+    audio, taper = noise(0.512), torch.hamming_window(1024)
+    theirs = torch.stft(
+        torch.from_numpy(audio), 1024, 256, window=taper, pad_mode="constant", return_complex=True
+    )
+    assert np.allclose(stft(audio, StftSettings()), theirs.T.numpy(), atol=1e-4)
+
+
+@pytest.mark.parametrize("gain", [1e-4, 1e3])
+def test_the_compact_net_ignores_the_level(gain):
+    spectrum = stft(calls(2) + noise(2), StftSettings(512, 256))
+    net, magnitude = CompactNet(257), torch.from_numpy(np.abs(spectrum))[None]
+    assert torch.allclose(net(magnitude * gain), net(magnitude), atol=1e-4)
+
+
+@pytest.mark.parametrize("conf", ["pulse_remix", "pulse_cpu", "pulse_released"])
+def test_nothing_beyond_a_nets_context_affects_a_score(conf):
+    net = build_net(settings(conf, "--n-fft 64 --hop-length 32")).eval()
+    before = torch.rand(1, 400, 33)
+    after = torch.cat([before[:, :300], 50 * before[:, 300:]], 1)
+    changed = (net(before) != net(after))[0, 0].any(1).nonzero().min()
+    assert 300 - net.context_frames <= changed < 300
