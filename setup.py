@@ -49,6 +49,7 @@ setup(
             "pytest-xdist",
             "ruff",
             "selenium",
+            "setuptools>=70.1",
             "types-PyYAML",
         ],
     },

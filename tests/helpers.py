@@ -1,11 +1,13 @@
 """Small corpora, and recipes to run on them."""
 
+import hashlib
 import json
 import os
 import shlex
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,7 +23,9 @@ ROOT = Path(__file__).parent.parent
 CONF = ROOT / "egs/timit_demand/conf"
 RATE = 16_000
 PULSE = [sys.executable, "-m", "pulse"]
-TINY = "--clip-samples 16000 --probe-steps 4 --teacher-steps 20 --steps 40 --rounds 2 --validations 2"
+TINY = (
+    "--clip-samples 16000 --probe-steps 4 --teacher-steps 20 --steps 40 --rounds 2 --validations 2"
+)
 
 
 def settings(conf="pulse_remix", flags=""):
@@ -71,12 +75,24 @@ def write_corpus(folder, clips=16, test_clips=5, seconds=1.0):
     return Corpus(folder)
 
 
-def wait_until(condition, seconds=120):
+def wait_until(condition, seconds=120, pause=0.01):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.01)
+        time.sleep(pause)
     return value
+
+
+def processes(folder, arguments, *variables):
+    """Those that work in a folder, whose arguments start so, and that have these variables."""
+    found = []
+    for path in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            words = (path / "cmdline").read_text().split("\0")
+            if " ".join(words[1:]).startswith(arguments) and (path / "cwd").samefile(folder):
+                environment = (path / "environ").read_text()
+                found += [int(path.name)] * all(text in environment for text in variables)
+    return found
 
 
 def weights(path):
@@ -96,9 +112,9 @@ class Recipe:
     def __truediv__(self, name):
         return self.folder / name
 
-    def start(self, *arguments, env=None, cwd=None):
+    def start(self, *arguments, script="run.sh", env=None, cwd=None):
         return subprocess.Popen(
-            [self / "run.sh", *map(str, arguments)],
+            [self / script, *map(str, arguments)],
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
@@ -131,6 +147,17 @@ class Recipe:
         (path,) = (self / "data").glob("*-clips-*")
         return path
 
+    def weights(self, tag):
+        return hashlib.sha256(weights(self / f"exp/{tag}/model.pt").numpy()).hexdigest()
+
     def outcome(self, tag):
         """All that must not depend on how a run went."""
-        return weights(self / f"exp/{tag}/model.pt").tolist(), self.results(tag)["clips"]
+        return self.weights(tag), self.results(tag)["clips"]
+
+    def break_job(self, number):
+        """Make that job of every array fail at once; None mends it."""
+        lines = (self / "utils/pulse").read_text().splitlines()
+        lines = [line for line in lines if "broken" not in line]
+        if number:
+            lines.insert(1, f'[[ $1 == launch || $* != *"--job {number}" ]] || exit 9 # broken')
+        (self / "utils/pulse").write_text("\n".join(lines) + "\n")

@@ -32,7 +32,9 @@ AUDIO = calls(3)
         ("MP3", "MPEG_LAYER_III", -15),
     ],
 )
-def test_formats_are_told_by_content_and_read_from_any_place(tmp_path, container, subtype, error_db):
+def test_formats_are_told_by_content_and_read_from_any_place(
+    tmp_path, container, subtype, error_db
+):
     path = write(tmp_path / "a.WAV", AUDIO, subtype=subtype, format=container)
     audio, rate = read_audio(path)
     assert rate == RATE
@@ -53,7 +55,7 @@ def test_a_streaming_header_reads_in_full(tmp_path, size):
         assert (sum(map(len, reader.blocks())), reader.cut_short) == (len(AUDIO), False)
 
 
-@pytest.mark.parametrize("container", ["WAV", "FLAC", "RF64", "AIFF", "NIST"])
+@pytest.mark.parametrize("container", ["WAV", "FLAC", "RF64", "W64", "AIFF", "AU", "NIST"])
 def test_a_cut_off_file_is_read_as_far_as_it_goes(tmp_path, container):
     path = write(tmp_path / "a", AUDIO, subtype="PCM_16", format=container)
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
@@ -65,7 +67,10 @@ def test_a_cut_off_file_is_read_as_far_as_it_goes(tmp_path, container):
 
 
 def test_rate_and_channels_have_limits(tmp_path):
-    for path in (write(tmp_path / "a.wav", AUDIO, 3_000_000), write(tmp_path / "b.wav", np.ones((9, 300)))):
+    for path in (
+        write(tmp_path / "a.wav", AUDIO, 3_000_000),
+        write(tmp_path / "b.wav", np.ones((9, 300))),
+    ):
         with pytest.raises(PulseError, match="past the limit"):
             read_audio(path)
 

@@ -18,7 +18,10 @@ FORMS = {
         "{n}\tWaveform 1\t1\t{a}\t{b}\t{label}\n{n}\tSpectrogram 1\t1\t{a}\t{b}\t{label}",
     ),
     "dcase": ("filename\tonset\toffset\tevent_label", "take.1.wav\t{a}\t{b}\t{label}"),
-    "rttm": ("SPKR-INFO take.1 1 <NA> <NA> <NA> unknown x <NA>", "SPEAKER take.1 1 {a} {d} <NA> <NA> {label} <NA> <NA>"),
+    "rttm": (
+        "SPKR-INFO take.1 1 <NA> <NA> <NA> unknown x <NA>",
+        "SPEAKER take.1 1 {a} {d} <NA> <NA> {label} <NA> <NA>",
+    ),
     "csv": ("Survey of May\nSpecies;File;Start (s);End (s)", '"{label}";take.1.wav;{a};{b}'),
 }
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
@@ -101,13 +104,17 @@ def test_bad_labels_name_their_line(segments, text, message):
 
 @seeded
 @given(
-    st.lists(st.tuples(st.integers(0, 10**7), st.integers(0, 10**4), WORDS), min_size=1, max_size=6),
+    st.lists(
+        st.tuples(st.integers(0, 10**7), st.integers(0, 10**4), WORDS), min_size=1, max_size=6
+    ),
     st.sampled_from(list(FORMS)),
     ENCODINGS,
     LINE_ENDS,
     st.booleans(),
 )
-def test_labels_read_back_however_they_were_saved(tmp_path_factory, rows, form, encoding, end, comma):
+def test_labels_read_back_however_they_were_saved(
+    tmp_path_factory, rows, form, encoding, end, comma
+):
     events = [(start / 1000, (start + length) / 1000, label) for start, length, label in rows]
     path = tmp_path_factory.getbasetemp() / "labels"
     path.write_bytes(label_text(form, events, comma).replace("\n", end).encode(encoding))
@@ -117,7 +124,11 @@ def test_labels_read_back_however_they_were_saved(tmp_path_factory, rows, form, 
 
 
 @seeded
-@given(st.dictionaries(WORDS, st.lists(WORDS, min_size=1).map(" ".join), min_size=1), ENCODINGS, LINE_ENDS)
+@given(
+    st.dictionaries(WORDS, st.lists(WORDS, min_size=1).map(" ".join), min_size=1),
+    ENCODINGS,
+    LINE_ENDS,
+)
 def test_tables_read_back_however_they_were_saved(tmp_path_factory, table, encoding, end):
     path = tmp_path_factory.getbasetemp() / "table"
     path.write_bytes(end.join(f"{key}\t {value} " for key, value in table.items()).encode(encoding))
@@ -126,7 +137,9 @@ def test_tables_read_back_however_they_were_saved(tmp_path_factory, table, encod
 
 @seeded
 @given(st.sampled_from(list(FORMS)), st.integers(0, 200), st.binary(max_size=12))
-def test_damage_gives_a_result_or_a_message_that_names_the_file(tmp_path_factory, form, place, junk):
+def test_damage_gives_a_result_or_a_message_that_names_the_file(
+    tmp_path_factory, form, place, junk
+):
     content, path = label_text(form, EVENTS).encode(), tmp_path_factory.getbasetemp() / "damaged"
     path.write_bytes(content[:place] + junk + content[place + 3 :])
     for read in (read_labels, read_table):

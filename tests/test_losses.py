@@ -38,7 +38,9 @@ def test_nnpu_climbs_the_negative_term_alone_when_it_is_below_zero():
 
 
 def test_beta_lets_the_negative_term_fall_below_zero():
-    assert nnpu(-LN3, 1.0, beta=0.6) == pytest.approx([1 / 4, -1 / 2, -1 / 4, 1 / 4, -3 / 8, 3 / 16])
+    assert nnpu(-LN3, 1.0, beta=0.6) == pytest.approx(
+        [1 / 4, -1 / 2, -1 / 4, 1 / 4, -3 / 8, 3 / 16]
+    )
 
 
 @pytest.mark.parametrize("loss", [sigmoid_loss, logistic_loss])

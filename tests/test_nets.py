@@ -34,7 +34,9 @@ def test_the_baselines_have_3_by_3_kernels_throughout(conf):
 def test_the_input_is_the_magnitude_to_the_power_one_fifteenth():
     magnitude = torch.rand(1, 9, 17) * 30
     assert torch.allclose(PaperNet().features(magnitude)[..., 0], magnitude ** (1 / 15))
-    assert torch.allclose(PaperNet(compression="divide").features(magnitude)[..., 0], magnitude / 15)
+    assert torch.allclose(
+        PaperNet(compression="divide").features(magnitude)[..., 0], magnitude / 15
+    )
 
 
 def test_outputs_and_gradients_equal_those_of_plain_torch():
@@ -45,7 +47,9 @@ def test_outputs_and_gradients_equal_those_of_plain_torch():
         hidden = scores.relu()
     ours = net.score(features)
     assert torch.allclose(ours, scores)
-    gradients = (torch.autograd.grad(s.square().sum(), list(net.parameters())) for s in (ours, scores))
+    gradients = (
+        torch.autograd.grad(s.square().sum(), list(net.parameters())) for s in (ours, scores)
+    )
     assert all(torch.allclose(*pair) for pair in zip(*gradients, strict=True))
 
 

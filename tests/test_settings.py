@@ -43,7 +43,11 @@ def test_flags_win_over_the_file_and_the_last_flag_wins():
 def test_yaml_as_editors_save_it(tmp_path, encoding):
     text = "# réglages\r\n\r\nlearning_rate: 1e-3\r\nprior: 0,6\r\nbatch-size:\t4"
     parsed = parse(tmp_path, text.encode(encoding))
-    assert (parsed.train.learning_rate, parsed.method.prior, parsed.train.batch_size) == (1e-3, 0.6, 4)
+    assert (parsed.train.learning_rate, parsed.method.prior, parsed.train.batch_size) == (
+        1e-3,
+        0.6,
+        4,
+    )
 
 
 @pytest.mark.parametrize(

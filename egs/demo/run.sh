@@ -27,6 +27,7 @@ steps=1200          # length of training, in place of the YAML's
 . ./cmd.sh
 
 train_args="--steps $steps $train_args"
+# shellcheck disable=SC2119 # The demo has no data options.
 open_experiment
 
 if stage 0 "Synthesise calls and noise"; then

@@ -20,6 +20,4 @@ def run(options: Namespace) -> None:
 
     model = Model.load(options.model)
     export_onnx(model, options.out, options.mask)
-    print(
-        f"Wrote {options.out}. It takes float32 audio, (channels, samples), at {model.sample_rate} Hz."
-    )
+    print(f"Wrote {options.out}, for float32 (channels, samples) at {model.sample_rate} Hz")

@@ -55,9 +55,11 @@ class Enhancer:
             return torch.from_numpy(self(array, rate)).to(audio)
         _check_array(audio, rate)
         columns = np.atleast_2d(audio).T.astype(np.float32, copy=False)
-        pieces = self._streamer.pieces(lambda start, stop: columns[start:stop], int(rate))
-        parts = [piece.enhanced for piece in pieces]
-        return np.concatenate([columns[:0], *parts]).T.reshape(audio.shape).astype(audio.dtype)
+        return self._enhance(columns, int(rate)).T.reshape(audio.shape).astype(audio.dtype)
+
+    def _enhance(self, columns: np.ndarray, rate: int) -> np.ndarray:
+        pieces = self._streamer.pieces(lambda start, stop: columns[start:stop], rate)
+        return np.concatenate([columns[:0], *(piece.enhanced for piece in pieces)])
 
 
 def _check_array(audio: np.ndarray, rate: int) -> None:

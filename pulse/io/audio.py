@@ -16,12 +16,14 @@ import soundfile
 
 from pulse.errors import PulseError
 from pulse.io import ark
-from pulse.io.wav_header import inspect_wav
+from pulse.io.headers import inspect_header
 
 MAX_RATE = 2_000_000
 MAX_CHANNELS = 256
 _BLOCK_VALUES = 1 << 19
 _RESCUE_FRAMES = 256
+# An MP3 frame borrows bits from those before it, so decoding must start earlier.
+_MP3_LEAD_FRAMES = 16 * 1152
 _UNKNOWN_LENGTH = 1 << 60
 
 
@@ -88,7 +90,9 @@ class AudioReader:
     def _read(self, start: int, stop: int) -> np.ndarray:
         count = max(0, min(stop, self.frames) - start)
         if count and start != self._position:
-            self._position = self._file.seek(start)
+            lead = min(start, _MP3_LEAD_FRAMES) if self.format == "MP3" else 0
+            self._position = self._file.seek(start - lead) + lead
+            self._file.read(out=np.empty((lead, self.channels), np.float32))
         samples = self._file.read(out=np.empty((count, self.channels), np.float32))
         self._position += len(samples)
         return samples
@@ -147,7 +151,7 @@ def open_audio(source: str | Path) -> Iterator[AudioReader]:
                 stream = stack.enter_context(open(source, "rb"))
             except OSError as error:
                 raise PulseError(f"{source}: cannot be opened: {error.strerror}") from error
-        reader = AudioReader(str(source), *inspect_wav(stream))
+        reader = AudioReader(str(source), *inspect_header(stream))
         stack.callback(reader.close)
         yield reader
 

@@ -13,7 +13,8 @@ from pulse.launch.jobs import Jobs
 from pulse.launch.processes import Signals, describe_status, die_with_parent
 
 _OPTIONS = frozenset(
-    "gpu mem num_threads num_nodes time max_jobs_run config name partition account constraint".split()
+    "gpu mem num_threads num_nodes time max_jobs_run config name"
+    " partition account constraint".split()
 )
 
 

@@ -31,8 +31,14 @@ def log_error_loss(mask: Tensor, mixture: Tensor, target: Tensor, floor: float =
     loss = 10 * torch.log10(error.mean((1, 2)).clamp_min(0) + floor)
     if _W:
         w = 1 / (power(mixture).mean(1, keepdim=True) + 1e-4) ** _WP
-        w = w / (w * power(mixture)).mean((1, 2), keepdim=True) * power(mixture).mean((1, 2), keepdim=True)
-        loss = (1 - _W) * loss + _W * 10 * torch.log10((w * error).mean((1, 2)).clamp_min(0) + floor)
+        w = (
+            w
+            / (w * power(mixture)).mean((1, 2), keepdim=True)
+            * power(mixture).mean((1, 2), keepdim=True)
+        )
+        loss = (1 - _W) * loss + _W * 10 * torch.log10(
+            (w * error).mean((1, 2)).clamp_min(0) + floor
+        )
     return loss
 
 

@@ -65,8 +65,8 @@ class Student(TargetedPhase):
         share = 1 / min(_AVERAGED_STEPS, 1 + step / 5)
         for average, current in zip(self.average.parameters(), self.net.parameters(), strict=True):
             average.lerp_(current, share)
-        for average, current in zip(self.average.buffers(), self.net.buffers(), strict=True):
-            average.copy_(current)
+        for kept, statistics in zip(self.average.buffers(), self.net.buffers(), strict=True):
+            kept.copy_(statistics)
 
     def example(self, number: int) -> Example:
         index = self._pooled_index(number)

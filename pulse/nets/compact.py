@@ -10,17 +10,22 @@ from pulse.nets.window import block_mean, block_of_each_frame, sliding_mean
 _PLANES = 3
 _FOLD = 4
 _DYNAMIC_RANGE = 1e-8
+_SILENCE = 1e-24
 
 
 def floor_features(magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
     """Log power against the bin's noise floor, the overall level and the bin's mean."""
     power = magnitude.square()
     blocks = block_mean(power)
-    level = sliding_mean(blocks.mean(2, keepdim=True)) + 1e-24
-    blocks = blocks + _DYNAMIC_RANGE * level
+    block_level = blocks.mean(2, keepdim=True) + _SILENCE
+    level = sliding_mean(block_level)
+    blocks = blocks + _DYNAMIC_RANGE * block_level
+    # Digital silence, as in a dropout, says nothing of the noise floor.
+    weight = (block_level > 2 * _SILENCE).to(power.dtype) + 1e-20
+    total = sliding_mean(weight)
     # A harmonic mean follows the quiet moments, as a low percentile does, with no sorting.
-    floor = -2 * sliding_mean(blocks.rsqrt()).log()
-    mean = sliding_mean(blocks.log())
+    floor = -2 * (sliding_mean(weight * blocks.rsqrt()) / total).log()
+    mean = sliding_mean(weight * blocks.log()) / total
     block = block_of_each_frame(power)[frames]
     level = level[:, block]
     log_power = (power[:, frames] + _DYNAMIC_RANGE * level).log()

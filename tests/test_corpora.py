@@ -1,0 +1,168 @@
+"""The recipes in egs/, on trees with the shapes of TIMIT, DEMAND and LibriSpeech."""
+
+import shutil
+import subprocess
+from itertools import product
+
+import numpy as np
+import pytest
+from helpers import CONF, ROOT, TINY, Recipe, calls, decibels, noise, write
+
+from pulse.corpora import demand
+from pulse.corpora.timit import timit_sets
+from pulse.data.datadir import read_datadir
+from pulse.data.mixing import read_mix_list
+from pulse.io.audio import read_audio
+
+SHORT = "--max-steps 20 --batch-size 2 --clip-samples 4000"
+LAYOUTS = {
+    "upper case": lambda name: [name],
+    "lower case": lambda name: [name.lower()],
+    "twins": lambda name: [f"data/{name}", f"data/{name}.wav"],
+    "nested": lambda name: [f"data/lisa/data/timit/raw/TIMIT/{name}"],
+}
+
+
+def write_timit(folder, layout="upper case"):
+    speakers = [f"TRAIN/DR{n % 2 + 1}/FAA{n}0" for n in range(5)] + ["TEST/DR1/MBBB0"]
+    for seed, (speaker, sentence) in enumerate(product(speakers, ("SA1", "SI648", "SX37"))):
+        for name in LAYOUTS[layout](f"{speaker}/{sentence}.WAV"):
+            path = write(folder / name, calls(2, seed)[8000:], subtype="PCM_16", format="NIST")
+            # TIMIT's headers lack this field.
+            field = b"sample_coding -s3 pcm\n"
+            content = path.read_bytes()
+            assert field in content
+            path.write_bytes(content[:1024].replace(field, b"").ljust(1024) + content[1024:])
+            path.with_suffix(".PHN").write_text("0 1 h#\n")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def corpora(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("corpora")
+    for seed, (name, channel) in enumerate(product(demand.ARCHIVES, ("ch01", "ch02"))):
+        write(folder / f"DEMAND/{name}/{channel}.wav", noise(8, seed), subtype="PCM_16")
+    return {"TIMIT": str(write_timit(folder / "TIMIT")), "DEMAND": str(folder / "DEMAND")}
+
+
+def copy_of(name, folder):
+    """A checkout's shell files, without whatever its recipes have written."""
+    ignore = shutil.ignore_patterns("data", "dump", "exp", "downloads", "venv")
+    for part in ("egs", "utils", "tools"):
+        shutil.copytree(ROOT / part, folder / part, symlinks=True, ignore=ignore)
+    return Recipe(folder / "egs" / name)
+
+
+@pytest.fixture(scope="module")
+def timit_recipe(tmp_path_factory):
+    return copy_of("timit_demand", tmp_path_factory.mktemp("checkout"))
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_timit_layout_gives_the_same_split(tmp_path, layout):
+    sets = timit_sets(write_timit(tmp_path, layout), "paper", 3.125)
+    assert [len(sets[f"{split}_clean"]) for split in ("train", "valid", "test")] == [13, 2, 3]
+    assert {u.id for u in sets["test_clean"]} == {"mbbb0-sa1", "mbbb0-si648", "mbbb0-sx37"}
+    assert np.allclose(read_audio(sets["test_clean"][0].source)[0][:, 0], calls(2, 15)[8000:], atol=1e-4)
+
+
+@pytest.mark.parametrize(("split", "sizes"), [("paper", [4019, 601, 1680]), ("released", [4218, 402, 1680])])
+def test_a_whole_timit_has_the_published_sizes(tmp_path, split, sizes):
+    for part, speakers in (("TRAIN", 462), ("TEST", 168)):
+        for speaker in range(speakers):
+            (folder := tmp_path / f"{part}/DR1/{part}{speaker}").mkdir(parents=True)
+            for sentence in range(10):
+                (folder / f"SX{sentence}.WAV").touch()
+    sets = timit_sets(tmp_path, split, 3.125)
+    assert [len(sets[f"{name}_clean"]) for name in ("train", "valid", "test")] == sizes
+
+
+@pytest.mark.parametrize(
+    "conf",
+    [
+        pytest.param(path.stem, marks=[] if path.stem == "pulse" else pytest.mark.slow)
+        for path in sorted(CONF.glob("*.yaml"))
+    ],
+)
+def test_every_yaml_runs_on_timit(timit_recipe, corpora, conf):
+    options = ("--conf", f"conf/{conf}.yaml", "--train-args", SHORT, "--speech", "false")
+    timit_recipe.run("--stage", 0, "--stop-stage", 5, *options, env=corpora)
+    assert "step 20/20" in timit_recipe.log(conf)
+    assert timit_recipe.results(conf)["summary"]["si_snr"]["input"]["count"] == 3
+
+
+def test_each_timit_stage_runs_alone_and_no_test_data_reach_training(timit_recipe, corpora):
+    for stage in [*range(6), *range(6)]:
+        options = ("--stage", stage, "--stop-stage", stage, "--tag", "alone", "--nj", 8)
+        output = timit_recipe.run(*options, "--train-args", f"{SHORT} --max-steps 2", env=corpora)
+    assert "skipped" in output and "STOI" in output
+    clips = next(path for path in timit_recipe.folder.glob("data/*-clips-*"))
+    train, valid, test = (
+        read_mix_list(clips / f"{split}_noisy/mix.list").values() for split in ("train", "valid", "test")
+    )
+    assert all(max(m.noise_start, m.other_start) + 0.25 <= 4 for m in [*train, *valid])
+    assert all(min(m.noise_start, m.other_start) >= 4 for m in test)
+    assert {m.clean[:5] for m in test}.isdisjoint(m.clean[:5] for m in [*train, *valid])
+
+
+def test_with_no_timit_the_recipe_says_what_to_do(timit_recipe):
+    output = timit_recipe.run(env={"TIMIT": ""}, fails=True)
+    assert "LDC93S1" in output and "egs/demo/run.sh" in output
+
+
+@pytest.mark.parametrize(("conf", "mixed"), [("pulse", "NRIVER/ch01"), ("supervised", "TCAR/ch02")])
+def test_the_authors_lists_are_followed(corpora, tmp_path, monkeypatch, conf, mixed):
+    recipe, first = copy_of("timit_demand", tmp_path), "DEMAND/TCAR/ch02.wav 1.5 2.7"
+    lists = {
+        "train": f"TIMIT/TRAIN/DR1/FAA00/SA1.WAV {first} DEMAND/NRIVER/ch01.wav 1.5",
+        "val": f"TIMIT/TRAIN/DR2/FAA10/SA1.WAV {first}",
+        "test": f"TIMIT/TEST/DR1/MBBB0/SX37.WAV {first}",
+    }
+    (tmp_path / "lists").mkdir()
+    for name, line in lists.items():
+        (tmp_path / f"lists/{name}.txt").write_text(line)
+    options = ("--mix-lists", tmp_path / "lists", "--conf", f"conf/{conf}.yaml")
+    recipe.run(*options, "--stop-stage", 1, env=corpora)
+    monkeypatch.chdir(recipe.folder)
+    (clip,) = read_datadir(recipe.clips / "train_noisy")
+    noisy, clean = read_audio(clip.source)[0], read_audio(clip.reference)[0]
+    expected = read_audio(f"{corpora['DEMAND']}/{mixed}.wav")[0][24_000:74_000]
+    assert np.allclose(noisy - clean, expected - expected.mean(), atol=1e-6)
+    assert decibels(clean, noisy - clean) == pytest.approx(2.7, abs=1e-3)
+
+
+def test_a_plain_copy_needs_only_its_local_folder_changed(tmp_path, corpus):
+    original = copy_of("timit_demand", tmp_path)
+    subprocess.run(["cp", "-r", original.folder, tmp_path / "egs/mine"], check=True)
+    mine = Recipe(tmp_path / "egs/mine")
+    (mine / "local/data.sh").write_text(
+        '#!/usr/bin/env bash\n[ "$1" = --check ] || '
+        f'exec pulse prepare --noisy {corpus / "noisy"} --noise {corpus / "noise"} "$2"\n'
+    )
+    mine.run("--conf", "conf/pulse_remix.yaml", "--train-args", TINY, "--speech", "false")
+    assert "noise_suppression" in mine.results("pulse_remix")["summary"]
+
+
+def test_librispeech_and_a_sweep_over_seeds(corpora, tmp_path):
+    recipe = copy_of("librispeech_demand", tmp_path)
+    for seed in range(14):
+        part = "train-clean-5" if seed < 12 else "dev-clean-2"
+        path = tmp_path / f"mini/LibriSpeech/{part}/{seed}/7/{seed}-7-0000.flac"
+        write(path, calls(1.5, seed)[8000:], subtype="PCM_16")
+    env = corpora | {"MINI_LIBRISPEECH": str(tmp_path / "mini")}
+    options = ("--confs", "pulse_remix", "--seeds", "0 1", "--train-args", TINY)
+    recipe.run(*options, "--", "--speech", "false", script="utils/sweep.sh", cwd=recipe.folder, env=env)
+    means = [
+        recipe.results(f"sweep-pulse_remix-seed{seed}")["summary"]["si_snri"]["output"]["mean"]
+        for seed in (0, 1)
+    ]
+    row = f"| sweep-pulse_remix | 2 | {np.mean(means):.2f} ({np.std(means, ddof=1):.2f}) |"
+    assert means[0] != means[1] and row in (recipe / "exp/sweep.md").read_text()
+
+
+@pytest.mark.slow
+def test_the_demo_learns(tmp_path):
+    recipe = copy_of("demo", tmp_path)
+    output = recipe.run()
+    assert "synthetic" in output and "report.html" in output and "WARNING" not in output
+    assert recipe.results("pulse_remix")["summary"]["si_snri"]["output"]["mean"] > 11

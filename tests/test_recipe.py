@@ -1,0 +1,151 @@
+"""A recipe from `pulse new-recipe`: what it writes, skips, repeats and refuses."""
+
+import json
+import os
+import shutil
+
+import pytest
+import soundfile
+from helpers import TINY, calls, noise, wait_until, weights, write
+
+TAG = ("--tag", "a", "--train-args", TINY)
+
+
+def test_every_stage_leaves_a_log_and_its_files(finished):
+    for name in [f"log/stage{n}.log" for n in range(6)] + ["model.pt", "report.html"]:
+        assert (finished / f"exp/a/{name}").stat().st_size
+    assert "student step 40/40" in finished.log("a") and "\r" not in finished.log("a")
+    assert "| SI-SNR (dB) |" in (finished / "exp/a/RESULTS.md").read_text()
+    summary = finished.results("a")["summary"]
+    assert summary["si_snr"]["input"]["count"] == summary["si_snr"]["output"]["count"] == 5
+    assert "stoi" not in summary
+    enhanced = sorted((finished / "exp/a/enhanced/test_noisy").iterdir())
+    assert [soundfile.info(path).frames for path in enhanced] == [16_000] * 5
+
+
+def test_finished_stages_are_skipped_in_a_recipe_that_has_moved(copied, corpus):
+    before = (copied / "exp/a/model.pt").stat().st_mtime_ns
+    assert copied.run(*corpus.options, *TAG).count("skipped") == 6
+    assert (copied / "exp/a/model.pt").stat().st_mtime_ns == before
+
+
+def test_a_recipe_may_move_between_any_two_stages(recipe, corpus, finished):
+    for stage in range(6):
+        options = corpus.options if stage == 0 else []
+        recipe.run(*options, *TAG, "--stage", stage, "--stop_stage", stage, "--nj", 3)
+        recipe.folder = recipe.folder.rename(recipe.folder.with_name(f"my JOB's $recipe {stage}"))
+    assert recipe.outcome("a") == finished.outcome("a")
+
+
+def test_a_tag_refuses_other_settings_and_other_data(copied, corpus, finished):
+    output = copied.run(*TAG, "--prior", "0.5", "--stage", 3, fails=True)
+    assert "prior was 0.6 and is now 0.5" in output
+    output = copied.run(*corpus.options, "--noise", corpus / "test-noise", *TAG, fails=True)
+    assert "the data differ in train_noise" in output
+    assert "is up to date" in copied.run("--tag", "a", "--stage", 4)
+    assert copied.outcome("a") == finished.outcome("a")
+
+
+def test_more_steps_continue_training_and_renew_the_scores(copied, finished):
+    copied.run("--tag", "a", "--train-args", f"{TINY} --steps 60")
+    assert "Resuming at student step 40" in copied.log("a")
+    assert copied.results("a")["clips"] != finished.results("a")["clips"]
+
+
+def test_other_stft_settings_get_a_dump_of_their_own(copied):
+    first = copied.dump
+    before = {path: path.stat().st_mtime_ns for path in first.rglob("*")}
+    copied.run("--tag", "b", "--stage", 1, "--stop-stage", 2, "--train-args", f"{TINY} --hop-length 128")
+    assert len(list((copied / "dump").iterdir())) == 2
+    assert {path: path.stat().st_mtime_ns for path in first.rglob("*")} == before
+
+
+def test_a_changed_recording_makes_the_stages_run_again(recipe, corpus, tmp_path):
+    noisy = shutil.copytree(corpus / "noisy", tmp_path / "noisy")
+    options = ("--noisy", noisy, "--noise", corpus / "noise", "--stop-stage", 1)
+    recipe.run(*options)
+    os.utime(write(noisy / "000.wav", calls(1, 99)), (1, 1))
+    assert "skipped" not in recipe.run(*options)
+
+
+@pytest.mark.parametrize(
+    ("lost", "stage", "named"),
+    [
+        ("data/*-clips-*/train_noise/audio/00*.wav", 2, 1),
+        ("dump/*/train_noisy/feats.1.ark", 3, 2),
+        ("exp/a/model.pt", 4, 3),
+        ("exp/a/enhanced/test_noisy/017.wav", 5, 4),
+    ],
+)
+def test_a_stage_with_partial_input_names_the_stage_to_run(copied, lost, stage, named):
+    next(copied.folder.glob(lost)).unlink()
+    assert f"run stage {named} first" in copied.run(*TAG, "--stage", stage, fails=True)
+
+
+def test_one_failed_job_of_four_fails_its_stage_and_runs_again_alone(copied, finished):
+    shutil.rmtree(copied / "exp/a/enhanced")
+    copied.break_job(3)
+    assert "1 of 4 jobs failed" in copied.run(*TAG, "--stage", 4, "--nj", 4, fails=True)
+    assert "run stage 4 first" in copied.run(*TAG, "--stage", 5, fails=True)
+    copied.break_job(None)
+    for log in copied.folder.glob("exp/a/log/enhance-set.*"):
+        log.unlink()
+    copied.run(*TAG, "--stage", 4, "--nj", 4)
+    assert [log.name for log in copied.folder.glob("exp/a/log/enhance-set.*")] == ["enhance-set.3.log"]
+    assert copied.outcome("a") == finished.outcome("a")
+
+
+def test_two_runs_cannot_write_one_experiment(copied):
+    first = copied.start("--tag", "a", "--stage", 3, "--train-args", f"{TINY} --steps 99999")
+    try:
+        wait_until(lambda: "Resuming" in copied.log("a"))
+        assert "another run is writing here" in copied.run(*TAG, fails=True)
+    finally:
+        first.terminate()
+        first.communicate()
+
+
+def test_clean_references_do_not_reach_the_default_method(recipe, corpus, finished):
+    recipe.run(*corpus.options, "--clean", corpus / "clean", *TAG, "--stop-stage", 3)
+    assert weights(recipe / "exp/a/model.pt").equal(weights(finished / "exp/a/model.pt"))
+
+
+def test_with_no_test_set_held_out_recordings_are_scored(recipe, tmp_path):
+    for index, name in enumerate(["a b.wav", "-é/鳥 $(touch ran);'.FLAC", "x/a b.wav"]):
+        write(tmp_path / "noisy" / name, calls(4, index) + noise(4, index), subtype="PCM_16")
+        write(tmp_path / "noise" / name, noise(0.3 + 3 * index, 9), subtype="PCM_16")
+    before = sorted(tmp_path.glob("nois?/**/*"))
+    recipe.run("--noisy", "noisy", "--noise", "noise", *TAG, "--nj", 8)
+    assert set(recipe.results("a")["summary"]) == {"energy_kept", "noise_suppression"}
+    assert sorted(tmp_path.glob("nois?/**/*")) == before
+    assert not list(tmp_path.rglob("ran"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--stop-stages", "1"], "unknown option --stop-stages"),
+        (["--speech", "yes"], "takes true or false"),
+        (["--config", "conf/pulse.yaml"], "use --conf for YAML"),
+        (["--prior", "1.5"], "strictly between 0 and 1"),
+        (["--tag", "../x"], "use letters"),
+        (["--stage", "3"], "run stage 0 first"),
+        (["--backend", "sge"], "choose local or slurm"),
+        ([], "give --noisy and --noise"),
+    ],
+)
+def test_a_mistake_gets_one_line(recipe, options, message):
+    (line,) = [line for line in recipe.run(*options, fails=True).splitlines() if "ERROR" in line]
+    assert message in line
+
+
+def test_new_recipe_leaves_a_folder_in_use_alone(pulse, tmp_path):
+    (tmp_path / "run.sh").write_text("mine")
+    assert pulse("new-recipe", tmp_path)[0] == 1
+    assert (tmp_path / "run.sh").read_text() == "mine"
+
+
+def test_a_file_of_a_later_format_asks_for_an_upgrade(copied):
+    path = copied / "exp/a/training.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
+    assert "upgrade pulse-se" in copied.run(*TAG, "--stage", 4, fails=True)

@@ -1,0 +1,162 @@
+"""One optimisation however the batch is split, and what training tells its user."""
+
+import json
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from helpers import CONF, PULSE, Recipe, calls, noise, settings, weights, write
+from scipy.signal import resample_poly
+
+from pulse.data.features import TrainingData
+from pulse.methods import plan_phases
+from pulse.methods.probe import best_bin_prior
+from pulse.training.diagnosis import bandwidth_warnings
+from pulse.training.gradients import accumulate_gradients
+from pulse.training.optimizers import Optimizer
+from pulse.training.ranks import Ranks
+
+DATA = "--clip-samples 16000 --n-fft 512 --window sqrt_hann"
+# A high prior and few patches put the negative term on both sides of zero.
+BRANCHY = f"{DATA} --prior 0.9 --patches 4 --batch-size 3 --steps 30 --validations 1"
+
+
+@pytest.fixture(scope="module")
+def dump(corpus, tmp_path_factory):
+    recipe = Recipe.new(tmp_path_factory.mktemp("training") / "recipe")
+    valid = ("--valid-noisy", corpus / "test-noisy", "--valid-clean", corpus / "test-clean")
+    recipe.run(*corpus.options, *valid, "--clean", corpus / "clean", "--stop-stage", 2, "--train-args", DATA)
+    return recipe.dump
+
+
+@pytest.fixture(scope="module")
+def data(dump):
+    return TrainingData.open(dump)
+
+
+def train(dump, folder, conf, flags):
+    command = [*PULSE, "train", "--dump", dump, "--exp", folder, "--conf", CONF / f"{conf}.yaml"]
+    done = subprocess.run([*command, *flags.split()], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    return json.loads((folder / "training.json").read_text()) | {"log": done.stderr}
+
+
+def fit(phase, inspect=lambda step: None):
+    optimizer = Optimizer(phase.net, phase.plan, phase.steps)
+    for step in range(phase.steps):
+        inspect(step)
+        accumulate_gradients(phase, step, Ranks(), 0)
+        optimizer.step(step)
+    phase.finish()
+    return phase
+
+
+def gradient(phase, step, micro_batch):
+    objective = accumulate_gradients(phase, step, Ranks(), micro_batch)
+    return objective, torch.cat([weight.grad.flatten() for weight in phase.net.parameters()])
+
+
+def test_accumulation_gives_the_whole_batchs_gradient_on_both_branches(data):
+    torch.manual_seed(0)
+    (phase,) = plan_phases(settings("pulse_cpu", BRANCHY), data)
+    branches = set()
+
+    def compare(step):
+        (objective, whole), (_, parts) = gradient(phase, step, 3), gradient(phase, step, 1)
+        assert (whole - parts).norm() < 1e-3 * whole.norm()
+        branches.add(objective.coefficients)
+
+    fit(phase, compare)
+    assert branches == {(1, 1), (0, -1)}
+
+
+def test_two_ranks_give_the_weights_and_the_score_of_one(dump, data, tmp_path):
+    torch.manual_seed(0)
+    (phase,) = plan_phases(settings("pulse_cpu", BRANCHY), data)
+    disagreements = []
+
+    def note_the_branches_of_ranks_alone(step):
+        signs = set()
+        for slots in ((0, 2), (1,)):
+            examples = [phase.example(3 * step + slot) for slot in slots]
+            batch = [torch.from_numpy(np.stack(column)) for column in zip(*examples, strict=True)]
+            signs.add(bool(phase.terms(batch, step)[1] < 0))
+        disagreements.append(len(signs) == 2)
+
+    fit(phase, note_the_branches_of_ranks_alone)
+    assert any(disagreements)
+    one, two = (train(dump, tmp_path / n, "pulse_cpu", f"{BRANCHY} --num-nodes {n}") for n in "12")
+    assert (one["ranks"], two["ranks"], len(data.valid_noisy)) == (1, 2, 5)
+    assert torch.allclose(weights(tmp_path / "1/model.pt"), weights(tmp_path / "2/model.pt"), atol=1e-4)
+    assert one["validation_score"] == pytest.approx(two["validation_score"], abs=1e-3)
+
+
+def test_the_checkpoint_with_the_best_validation_is_the_model(dump, tmp_path):
+    flags = f"{DATA} --steps 24 --validations 8 --learning-rate 0.2 --schedule constant"
+    summary = train(dump, tmp_path, "supervised_compact", f"{flags} --select si_snri --keep-snapshots true")
+    scores = {line["step"]: line["valid_si_snri"] for line in summary["history"] if "valid_si_snri" in line}
+    best = max(scores, key=scores.get)
+    assert summary["selected_step"] == best != 24
+    assert weights(tmp_path / "model.pt").equal(weights(tmp_path / f"snapshots/{best:08d}.pt"))
+
+
+def test_mixit_has_three_outputs(data):
+    (phase,) = plan_phases(settings("mixit"), data)
+    assert phase.net(torch.rand(1, 4, 513)).shape == (1, 3, 4, 513)
+
+
+@pytest.mark.parametrize(("prior", "symptom"), [(0.99, "removes"), (0.01, "keeps")])
+def test_a_collapse_is_reported_and_the_stages_finish(copied, prior, symptom):
+    flags = f"{DATA} --steps 100 --patches 2 --input-norm none --init default --logistic-warmup 0"
+    output = copied.run("--conf", "conf/pulse_cpu.yaml", "--stage", 3, "--prior", prior, "--train-args", flags)
+    for text in (output, copied.log("pulse_cpu"), (copied / "exp/pulse_cpu/RESULTS.md").read_text()):
+        assert f"collapsed: it {symptom} nearly every bin. Likely cause: its input is" in text
+    assert copied.results("pulse_cpu")["run"]["selected_by"] == "last"
+
+
+def test_the_best_bin_estimate_finds_a_known_prior():
+    scores = np.linspace(-12, 12, 480)
+    noise, signal = (np.exp(-0.5 * (scores - mean) ** 2) for mean in (2, -3))
+    noise, signal = noise / noise.sum(), signal / signal.sum()
+    assert best_bin_prior(noise, 0.7 * noise + 0.3 * signal) == pytest.approx(0.7, abs=0.02)
+
+
+@pytest.fixture(scope="module")
+def larger(tmp_path_factory):
+    """Dumps of noisy clips, two sets of noise, and noise with no top band."""
+    folder = tmp_path_factory.mktemp("larger")
+    for seed in range(80):
+        write(folder / f"noisy/{seed}.wav", calls(1, seed) + noise(1, seed))
+        write(folder / f"noise/{seed}.wav", noise(1, 100 + seed))
+        write(folder / f"other/{seed}.wav", noise(1, 200 + seed))
+        write(folder / f"narrow/{seed}.wav", resample_poly(noise(1, seed), 1, 2), 8000)
+
+    def prepare(noisy, noise):
+        recipe = Recipe.new(folder / f"{noisy}-{noise}")
+        recipe.run("--noisy", noisy, "--noise", noise, "--stop-stage", 2, "--train-args", f"{DATA} --holdout 0.2")
+        return TrainingData.open(recipe.dump)
+
+    return prepare
+
+
+@pytest.mark.parametrize(
+    ("noisy", "noise", "expected"),
+    [("noisy", "noise", []), ("noise", "noisy", ["look swapped"]), ("other", "noise", ["sound alike"])],
+)
+def test_folders_that_look_swapped_or_alike(larger, noisy, noise, expected):
+    torch.manual_seed(0)
+    data = larger(noisy, noise)
+    probe, teacher, _ = plan_phases(settings("pulse_remix", f"{DATA} --prior auto"), data)
+    warnings = fit(probe).warnings() + bandwidth_warnings(data, 16_000)
+    assert [warning.split(":")[0].removeprefix("The two folders ") for warning in warnings] == expected
+    assert expected or 0.3 < teacher.prior < 0.9
+
+
+def test_folders_that_differ_in_bandwidth(larger):
+    data = larger("noisy", "narrow")
+    (warning,) = bandwidth_warnings(data, 16_000)
+    assert "the noise-only recordings have almost nothing above about 4." in warning
+    (warning,) = bandwidth_warnings(replace(data, noisy=data.noise, noise=data.noisy), 16_000)
+    assert "the noisy recordings have almost nothing" in warning
