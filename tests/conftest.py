@@ -17,6 +17,8 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     os.environ["PULSE_PYTHON"] = sys.executable
+    # A recipe starts dozens of processes, which would each compile the library.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     for name in [name for name in os.environ if name.startswith("SLURM")]:
         del os.environ[name]
 

@@ -63,10 +63,14 @@ def test_every_timit_layout_gives_the_same_split(tmp_path, layout):
     sets = timit_sets(write_timit(tmp_path, layout), "paper", 3.125)
     assert [len(sets[f"{split}_clean"]) for split in ("train", "valid", "test")] == [13, 2, 3]
     assert {u.id for u in sets["test_clean"]} == {"mbbb0-sa1", "mbbb0-si648", "mbbb0-sx37"}
-    assert np.allclose(read_audio(sets["test_clean"][0].source)[0][:, 0], calls(2, 15)[8000:], atol=1e-4)
+    assert np.allclose(
+        read_audio(sets["test_clean"][0].source)[0][:, 0], calls(2, 15)[8000:], atol=1e-4
+    )
 
 
-@pytest.mark.parametrize(("split", "sizes"), [("paper", [4019, 601, 1680]), ("released", [4218, 402, 1680])])
+@pytest.mark.parametrize(
+    ("split", "sizes"), [("paper", [4019, 601, 1680]), ("released", [4218, 402, 1680])]
+)
 def test_a_whole_timit_has_the_published_sizes(tmp_path, split, sizes):
     for part, speakers in (("TRAIN", 462), ("TEST", 168)):
         for speaker in range(speakers):
@@ -98,7 +102,8 @@ def test_each_timit_stage_runs_alone_and_no_test_data_reach_training(timit_recip
     assert "skipped" in output and "STOI" in output
     clips = next(path for path in timit_recipe.folder.glob("data/*-clips-*"))
     train, valid, test = (
-        read_mix_list(clips / f"{split}_noisy/mix.list").values() for split in ("train", "valid", "test")
+        read_mix_list(clips / f"{split}_noisy/mix.list").values()
+        for split in ("train", "valid", "test")
     )
     assert all(max(m.noise_start, m.other_start) + 0.25 <= 4 for m in [*train, *valid])
     assert all(min(m.noise_start, m.other_start) >= 4 for m in test)
@@ -151,7 +156,9 @@ def test_librispeech_and_a_sweep_over_seeds(corpora, tmp_path):
         write(path, calls(1.5, seed)[8000:], subtype="PCM_16")
     env = corpora | {"MINI_LIBRISPEECH": str(tmp_path / "mini")}
     options = ("--confs", "pulse_remix", "--seeds", "0 1", "--train-args", TINY)
-    recipe.run(*options, "--", "--speech", "false", script="utils/sweep.sh", cwd=recipe.folder, env=env)
+    recipe.run(
+        *options, "--", "--speech", "false", script="utils/sweep.sh", cwd=recipe.folder, env=env
+    )
     means = [
         recipe.results(f"sweep-pulse_remix-seed{seed}")["summary"]["si_snri"]["output"]["mean"]
         for seed in (0, 1)

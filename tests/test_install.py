@@ -27,7 +27,11 @@ def test_an_installed_copy_works_with_the_checkout_gone(tmp_path, corpus, finish
         run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, checkout)
         (source,) = tmp_path.glob("*.whl")
     else:
-        for words in ("init", "add .", "-c user.name=test -c user.email=test@invalid commit -m all"):
+        for words in (
+            "init",
+            "add .",
+            "-c user.name=test -c user.email=test@invalid commit -m all",
+        ):
             run("git", *words.split(), cwd=checkout)
         source = f"git+{checkout.as_uri()}"
     run(sys.executable, "-m", "venv", "--without-pip", environment)
@@ -37,7 +41,15 @@ def test_an_installed_copy_works_with_the_checkout_gone(tmp_path, corpus, finish
         for entry in os.scandir(folder) if os.path.isdir(folder) else ():
             if "pulse" not in entry.name and not (packages / entry.name).exists():
                 (packages / entry.name).symlink_to(entry.path)
-    run(environment / "bin/python", "-m", "pip", "install", "--no-index", "--no-build-isolation", source)
+    run(
+        environment / "bin/python",
+        "-m",
+        "pip",
+        "install",
+        "--no-index",
+        "--no-build-isolation",
+        source,
+    )
     shutil.rmtree(checkout)
     where = run(environment / "bin/python", "-c", "import pulse; print(pulse)", cwd=tmp_path)
     assert str(environment) in where.stdout

@@ -36,7 +36,8 @@ def test_a_failure_gives_the_count_the_cause_and_the_end_of_the_log(launch):
 
 
 @pytest.mark.parametrize(
-    "words", [["JOB=1:2", "one.log", "true"], ["JOB=2:1", "JOB.log", "true"], ["--gpus", "1", "a", "true"]]
+    "words",
+    [["JOB=1:2", "one.log", "true"], ["JOB=2:1", "JOB.log", "true"], ["--gpus", "1", "a", "true"]],
 )
 def test_a_bad_call_runs_nothing(launch, tmp_path, words):
     assert launch(*words).stderr.startswith("ERROR: ")
@@ -44,7 +45,13 @@ def test_a_bad_call_runs_nothing(launch, tmp_path, words):
 
 
 def test_options_become_sbatchs():
-    options = {"gpu": "4", "account": "a b", "constraint": "v100", "time": "1:00:00", "partition": "p"}
+    options = {
+        "gpu": "4",
+        "account": "a b",
+        "constraint": "v100",
+        "time": "1:00:00",
+        "partition": "p",
+    }
     assert sbatch_command(CONF / "slurm.conf", options)[3:] == [
         *("--gres=gpu:4", "--account", "a b", "--constraint", "v100"),
         *("--time", "1:00:00", "--partition", "p"),

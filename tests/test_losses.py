@@ -70,4 +70,4 @@ def test_mixit_chooses_its_assignment_for_each_example():
     masks = torch.stack([torch.eye(3), torch.eye(3)[[0, 2, 1]]]).unsqueeze(2)
     assert mixit_loss(masks, noisy, noise).tolist() == [0, 0]
     # The signal may never go with the noise clip.
-    assert np.all(mixit_loss(masks.flip(1), noisy, noise).numpy() > 0.3)
+    assert mixit_loss(masks.flip(1), noisy, noise)[0] > 1

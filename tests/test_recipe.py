@@ -55,7 +55,9 @@ def test_more_steps_continue_training_and_renew_the_scores(copied, finished):
 def test_other_stft_settings_get_a_dump_of_their_own(copied):
     first = copied.dump
     before = {path: path.stat().st_mtime_ns for path in first.rglob("*")}
-    copied.run("--tag", "b", "--stage", 1, "--stop-stage", 2, "--train-args", f"{TINY} --hop-length 128")
+    copied.run(
+        "--tag", "b", "--stage", 1, "--stop-stage", 2, "--train-args", f"{TINY} --hop-length 128"
+    )
     assert len(list((copied / "dump").iterdir())) == 2
     assert {path: path.stat().st_mtime_ns for path in first.rglob("*")} == before
 
@@ -91,7 +93,9 @@ def test_one_failed_job_of_four_fails_its_stage_and_runs_again_alone(copied, fin
     for log in copied.folder.glob("exp/a/log/enhance-set.*"):
         log.unlink()
     copied.run(*TAG, "--stage", 4, "--nj", 4)
-    assert [log.name for log in copied.folder.glob("exp/a/log/enhance-set.*")] == ["enhance-set.3.log"]
+    assert [log.name for log in copied.folder.glob("exp/a/log/enhance-set.*")] == [
+        "enhance-set.3.log"
+    ]
     assert copied.outcome("a") == finished.outcome("a")
 
 

@@ -28,7 +28,9 @@ def browser(need):
 
 
 def each(browser, selector, expression):
-    return browser.execute_script(f"return [...document.querySelectorAll('{selector}')].map(e => {expression})")
+    return browser.execute_script(
+        f"return [...document.querySelectorAll('{selector}')].map(e => {expression})"
+    )
 
 
 def test_the_report_shows_and_plays_from_one_file(browser, finished, tmp_path):
@@ -36,7 +38,11 @@ def test_the_report_shows_and_plays_from_one_file(browser, finished, tmp_path):
     browser.get((tmp_path / "report.html").as_uri())
     mean = finished.results("a")["summary"]["si_snri"]["output"]["mean"]
     assert f"{mean:.2f} ±" in each(browser, "table", "e.innerText")[0]
-    assert [title.split(":")[0] for title in each(browser, "h3", "e.innerText")] == ["Best", "Median", "Worst"]
+    assert [title.split(":")[0] for title in each(browser, "h3", "e.innerText")] == [
+        "Best",
+        "Median",
+        "Worst",
+    ]
     assert each(browser, "img", "e.naturalWidth") == [1100] * 4
     each(browser, "audio", "void e.play()")
     wait_until(lambda: each(browser, "audio", "e.ended && e.duration") == [1] * 9, 30)
@@ -48,7 +54,15 @@ def test_names_stay_text(browser, pulse, tmp_path):
     for kind, gain in (("noisy", 1), ("enhanced", 0.1)):
         path = write(tmp_path / f"{kind}.wav", calls(1) + gain * noise(1))
         (tmp_path / f"{kind}.scp").write_text(f"{name} {path}\n")
-    pulse("score", "--noisy", tmp_path / "noisy.scp", "--enhanced", tmp_path / "enhanced.scp", "--out", out)
+    pulse(
+        "score",
+        "--noisy",
+        tmp_path / "noisy.scp",
+        "--enhanced",
+        tmp_path / "enhanced.scp",
+        "--out",
+        out,
+    )
     browser.get((out / "report.html").as_uri())
     assert each(browser, "h1, h3 code", "e.innerText") == ["PULSE: <i>out", name]
     assert not each(browser, "b, i", "1")

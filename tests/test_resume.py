@@ -24,7 +24,9 @@ class Training:
         self.command += ["--conf", CONF / f"{conf}.yaml", *FLAGS[conf].split()]
 
     def start(self, *flags, **options):
-        return subprocess.Popen([*self.command, *flags], stderr=subprocess.PIPE, text=True, **options)
+        return subprocess.Popen(
+            [*self.command, *flags], stderr=subprocess.PIPE, text=True, **options
+        )
 
     def stop_at(self, words, number, *flags):
         process = self.start(*flags)
@@ -109,7 +111,9 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(training, undisturbed):
     training.stop_at("student step 20/", signal.SIGTERM)
     before = {path: path.read_bytes() for path in training.checkpoints}
     # A limit on file size fails a write half-way, as a full disk does, and needs no mount.
-    process = training.start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000,) * 2))
+    process = training.start(
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000,) * 2)
+    )
     log = process.communicate()[1]
     assert process.returncode == 1 and "cannot be written" in log and "Traceback" not in log
     assert {path: path.read_bytes() for path in training.folder.glob("checkpoints/*")} == before

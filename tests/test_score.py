@@ -16,7 +16,9 @@ def score(pulse, tmp_path):
     """Score three good clips, and any more that are given as (clean, noisy, enhanced)."""
 
     def call(*options, **more):
-        clips = {f"c{n}": [calls(2, n) + g * noise(2, n) for g in (0, 1, 0.1 + n / 9)] for n in range(3)}
+        clips = {
+            f"c{n}": [calls(2, n) + g * noise(2, n) for g in (0, 1, 0.1 + n / 9)] for n in range(3)
+        }
         for name, sounds in (clips | more).items():
             for kind, audio in zip(("clean", "noisy", "enhanced"), sounds, strict=True):
                 write(tmp_path / f"{kind}/{name}.wav", audio)
@@ -50,9 +52,14 @@ def test_clips_that_cannot_be_scored_are_counted_and_not_averaged(score, tmp_pat
     options = ("--speech", "true", "--extras", "none")
     before = score(*options)["summary"]["stoi"]["output"]
     tiny = noise(1)[:100]
-    results = score(*options, silent=(np.zeros(RATE), noise(1), noise(1)), tiny=(tiny, tiny + 0.1, tiny))
+    results = score(
+        *options, silent=(np.zeros(RATE), noise(1), noise(1)), tiny=(tiny, tiny + 0.1, tiny)
+    )
     assert results["summary"]["stoi"]["output"] == before
-    assert results["summary"]["stoi"]["unscored"] == {"silent reference": 1, "under 0.4 s of speech": 1}
+    assert results["summary"]["stoi"]["unscored"] == {
+        "silent reference": 1,
+        "under 0.4 s of speech": 1,
+    }
     assert "| tiny | no sdr: too short |" in (tmp_path / "out/RESULTS.md").read_text()
 
 
@@ -65,13 +72,17 @@ def test_silent_output_is_a_failure_and_gives_no_mean(score, tmp_path):
 def test_a_missing_output_is_refused(score, pulse, tmp_path):
     score()
     (tmp_path / "enhanced/c1.wav").unlink()
-    status, _, message = pulse("score", "--noisy", tmp_path / "noisy", "--enhanced", tmp_path / "enhanced")
+    status, _, message = pulse(
+        "score", "--noisy", tmp_path / "noisy", "--enhanced", tmp_path / "enhanced"
+    )
     assert status == 1 and "has no output for c1" in message
 
 
 def test_with_no_references_the_figures_are_suppression_and_energy(pulse, tmp_path):
     gains = {"noisy": 1, "enhanced": 0.5, "noise": 1, "enhanced-noise": 0.1}
-    options = [f"--{name}={write(tmp_path / f'{name}.wav', g * noise(1))}" for name, g in gains.items()]
+    options = [
+        f"--{name}={write(tmp_path / f'{name}.wav', g * noise(1))}" for name, g in gains.items()
+    ]
     table = pulse("score", *options)[1]
     assert "| Suppression of noise alone (dB) | - | 20.0 |" in table
     assert "| Noisy energy kept (%) | - | 25.0 |" in table and "SNR" not in table
@@ -85,9 +96,13 @@ def test_a_crash_in_a_library_spoils_one_clip_only():
 
 @pytest.mark.slow
 def test_pesq_and_dnsmos(score, need):
-    need({"pesq", "dnsmos"} <= set(choose_metrics(True, "installed")), "the extras are not installed")
+    need(
+        {"pesq", "dnsmos"} <= set(choose_metrics(True, "installed")), "the extras are not installed"
+    )
     tiny = noise(1)[:100]
     summary = score("--speech", "true", tiny=(tiny, tiny, tiny))["summary"]
     assert summary["pesq"]["output"]["mean"] > summary["pesq"]["input"]["mean"]
     for name in ("pesq", "dnsmos"):
-        assert summary[name]["output"]["count"] == 3 and sum(summary[name]["unscored"].values()) == 1
+        assert (
+            summary[name]["output"]["count"] == 3 and sum(summary[name]["unscored"].values()) == 1
+        )

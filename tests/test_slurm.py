@@ -40,7 +40,9 @@ def undisturbed(cluster, corpus, tmp_path_factory):
 @pytest.fixture
 def prepared(undisturbed, tmp_path):
     """That recipe after stage 2, in another place."""
-    folder = shutil.copytree(undisturbed.folder, tmp_path / "moved", ignore=shutil.ignore_patterns("exp"))
+    folder = shutil.copytree(
+        undisturbed.folder, tmp_path / "moved", ignore=shutil.ignore_patterns("exp")
+    )
     return Recipe(folder)
 
 
@@ -130,7 +132,10 @@ def test_one_dead_rank_ends_the_job_within_a_minute(prepared, undisturbed):
 def test_sigkill_in_each_stage_loses_nothing(recipe, corpus, undisturbed):
     options = (*corpus.options, *ON_SLURM, "--tag", "a", "--train-args", LONG)
     for stage, (step, *variables) in enumerate(
-        [["adopt"], *([name, "SLURM_JOB_ID"] for name in ("cut", "dump", "train", "enhance-set", "score"))]
+        [
+            ["adopt"],
+            *([name, "SLURM_JOB_ID"] for name in ("cut", "dump", "train", "enhance-set", "score")),
+        ]
     ):
         process = recipe.start(*options, "--stage", max(0, stage - 1), "--stop-stage", stage)
         for victim in wait_until(lambda: processes(recipe.folder, f"-m pulse {step}", *variables)):  # noqa: B023

@@ -27,7 +27,16 @@ BRANCHY = f"{DATA} --prior 0.9 --patches 4 --batch-size 3 --steps 30 --validatio
 def dump(corpus, tmp_path_factory):
     recipe = Recipe.new(tmp_path_factory.mktemp("training") / "recipe")
     valid = ("--valid-noisy", corpus / "test-noisy", "--valid-clean", corpus / "test-clean")
-    recipe.run(*corpus.options, *valid, "--clean", corpus / "clean", "--stop-stage", 2, "--train-args", DATA)
+    recipe.run(
+        *corpus.options,
+        *valid,
+        "--clean",
+        corpus / "clean",
+        "--stop-stage",
+        2,
+        "--train-args",
+        DATA,
+    )
     return recipe.dump
 
 
@@ -89,14 +98,22 @@ def test_two_ranks_give_the_weights_and_the_score_of_one(dump, data, tmp_path):
     assert any(disagreements)
     one, two = (train(dump, tmp_path / n, "pulse_cpu", f"{BRANCHY} --num-nodes {n}") for n in "12")
     assert (one["ranks"], two["ranks"], len(data.valid_noisy)) == (1, 2, 5)
-    assert torch.allclose(weights(tmp_path / "1/model.pt"), weights(tmp_path / "2/model.pt"), atol=1e-4)
+    assert torch.allclose(
+        weights(tmp_path / "1/model.pt"), weights(tmp_path / "2/model.pt"), atol=1e-4
+    )
     assert one["validation_score"] == pytest.approx(two["validation_score"], abs=1e-3)
 
 
 def test_the_checkpoint_with_the_best_validation_is_the_model(dump, tmp_path):
     flags = f"{DATA} --steps 24 --validations 8 --learning-rate 0.2 --schedule constant"
-    summary = train(dump, tmp_path, "supervised_compact", f"{flags} --select si_snri --keep-snapshots true")
-    scores = {line["step"]: line["valid_si_snri"] for line in summary["history"] if "valid_si_snri" in line}
+    summary = train(
+        dump, tmp_path, "supervised_compact", f"{flags} --select si_snri --keep-snapshots true"
+    )
+    scores = {
+        line["step"]: line["valid_si_snri"]
+        for line in summary["history"]
+        if "valid_si_snri" in line
+    }
     best = max(scores, key=scores.get)
     assert summary["selected_step"] == best != 24
     assert weights(tmp_path / "model.pt").equal(weights(tmp_path / f"snapshots/{best:08d}.pt"))
@@ -110,8 +127,14 @@ def test_mixit_has_three_outputs(data):
 @pytest.mark.parametrize(("prior", "symptom"), [(0.99, "removes"), (0.01, "keeps")])
 def test_a_collapse_is_reported_and_the_stages_finish(copied, prior, symptom):
     flags = f"{DATA} --steps 100 --patches 2 --input-norm none --init default --logistic-warmup 0"
-    output = copied.run("--conf", "conf/pulse_cpu.yaml", "--stage", 3, "--prior", prior, "--train-args", flags)
-    for text in (output, copied.log("pulse_cpu"), (copied / "exp/pulse_cpu/RESULTS.md").read_text()):
+    output = copied.run(
+        "--conf", "conf/pulse_cpu.yaml", "--stage", 3, "--prior", prior, "--train-args", flags
+    )
+    for text in (
+        output,
+        copied.log("pulse_cpu"),
+        (copied / "exp/pulse_cpu/RESULTS.md").read_text(),
+    ):
         assert f"collapsed: it {symptom} nearly every bin. Likely cause: its input is" in text
     assert copied.results("pulse_cpu")["run"]["selected_by"] == "last"
 
@@ -135,7 +158,16 @@ def larger(tmp_path_factory):
 
     def prepare(noisy, noise):
         recipe = Recipe.new(folder / f"{noisy}-{noise}")
-        recipe.run("--noisy", noisy, "--noise", noise, "--stop-stage", 2, "--train-args", f"{DATA} --holdout 0.2")
+        recipe.run(
+            "--noisy",
+            noisy,
+            "--noise",
+            noise,
+            "--stop-stage",
+            2,
+            "--train-args",
+            f"{DATA} --holdout 0.2",
+        )
         return TrainingData.open(recipe.dump)
 
     return prepare
@@ -143,14 +175,20 @@ def larger(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("noisy", "noise", "expected"),
-    [("noisy", "noise", []), ("noise", "noisy", ["look swapped"]), ("other", "noise", ["sound alike"])],
+    [
+        ("noisy", "noise", []),
+        ("noise", "noisy", ["look swapped"]),
+        ("other", "noise", ["sound alike"]),
+    ],
 )
 def test_folders_that_look_swapped_or_alike(larger, noisy, noise, expected):
     torch.manual_seed(0)
     data = larger(noisy, noise)
     probe, teacher, _ = plan_phases(settings("pulse_remix", f"{DATA} --prior auto"), data)
     warnings = fit(probe).warnings() + bandwidth_warnings(data, 16_000)
-    assert [warning.split(":")[0].removeprefix("The two folders ") for warning in warnings] == expected
+    assert [
+        warning.split(":")[0].removeprefix("The two folders ") for warning in warnings
+    ] == expected
     assert expected or 0.3 < teacher.prior < 0.9
 
 

@@ -55,7 +55,9 @@ def test_bad_recordings_are_skipped_up_to_a_tenth(recipe, corpus, tmp_path, bad,
 
 def recordings(count, seconds, speakers=None):
     return [
-        Utterance(f"r{n}", f"r{n}", "", speaker=speakers and f"s{n % speakers}", recording_seconds=seconds)
+        Utterance(
+            f"r{n}", f"r{n}", "", speaker=speakers and f"s{n % speakers}", recording_seconds=seconds
+        )
         for n in range(count)
     ]
 

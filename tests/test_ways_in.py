@@ -81,7 +81,9 @@ def test_clean_sounds_are_mixed_at_the_listed_snr_whatever_the_number_of_jobs(
             noisy, clean = read_audio(source)[0], read_audio(references[clip])[0]
             assert decibels(clean, noisy - clean) == pytest.approx(mixtures[clip].snr, abs=1e-3)
             assert -5 <= mixtures[clip].snr <= 10
-        used[split] = {name for m in mixtures.values() for name in (f"c{m.clean}", m.noise, m.other_noise)}
+        used[split] = {
+            name for m in mixtures.values() for name in (f"c{m.clean}", m.noise, m.other_noise)
+        }
     assert used["train"].isdisjoint(used["test"] | used["valid"])
 
 

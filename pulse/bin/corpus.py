@@ -13,7 +13,8 @@ from pulse.corpora.synthetic import synthetic_sets
 from pulse.corpora.timit import timit_sets
 from pulse.data.clips import Sets
 from pulse.data.datadir import write_datadir
-from pulse.data.mixing import MIX_LIST, write_mix_list
+from pulse.data.mixing import write_mix_list
+from pulse.data.names import MIX_LIST
 
 logger = logging.getLogger(__name__)
 

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pulse.data.clips import SPLITS, Sets
+from pulse.data.clips import Sets
 from pulse.data.datadir import Utterance, scp_value
+from pulse.data.names import SPLITS
 from pulse.io.audio_writer import write_audio
 
 RATE = 16_000

@@ -14,10 +14,10 @@ from pulse.data.cutting import cut_clips, lost_band_warning
 from pulse.data.datadir import Utterance, is_datadir, read_datadir
 from pulse.data.excerpts import ExcerptReader
 from pulse.data.holdout import hold_out
-from pulse.data.mixing import MIX_LIST, Mixer, Mixture, read_mix_list, write_mix_list
+from pulse.data.mixing import Mixer, Mixture, read_mix_list, write_mix_list
+from pulse.data.names import MIX_LIST, SPLITS
 
 logger = logging.getLogger(__name__)
-SPLITS = ("train", "valid", "test")
 # More held-out audio would only slow validation down.
 _MOST_HELD_OUT_CLIPS = 200
 # Test audio is cut only as far as scoring needs.

@@ -7,13 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from pulse.config.settings import StftSettings
+from pulse.data.names import TRAINING_SETS
 from pulse.errors import PulseError
 from pulse.io.ark import read_record, write_ark
 from pulse.io.audio import read_audio
 from pulse.io.tables import read_table
 from pulse.stft import stft
-
-TRAINING_SETS = ("train_noisy", "train_noise", "valid_noisy", "valid_noise")
 
 
 def write_features(

@@ -11,11 +11,11 @@ from pulse.data.clip_writer import ClipWriter
 from pulse.data.cutting import clip_id, sample_range
 from pulse.data.datadir import Utterance
 from pulse.data.excerpts import ExcerptReader
+from pulse.data.names import MIX_LIST
 from pulse.errors import PulseError
 from pulse.io.folders import safe_ids
 from pulse.io.tables import read_table, write_table
 
-MIX_LIST = "mix.list"
 _DRAWS_FOR_SOUND = 100
 
 

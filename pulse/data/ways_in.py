@@ -4,13 +4,13 @@ import logging
 from collections.abc import Mapping
 from pathlib import Path
 
-from pulse.data.clips import SPLITS, Sets
+from pulse.data.clips import Sets
 from pulse.data.events import EventOptions, segments_from_events
 from pulse.data.inputs import read_input, with_references
+from pulse.data.names import SPLITS
 from pulse.errors import PulseError, some
 
 logger = logging.getLogger(__name__)
-KINDS = ("noisy", "noise", "clean")
 
 
 def option_name(split: str, kind: str) -> str:

@@ -13,10 +13,14 @@ from pulse.io.text import parse_number, read_lines
 _START = ("begintime", "onset", "starttime", "start", "begin", "onsettime", "tstart", "from")
 _END = ("endtime", "offset", "end", "stoptime", "stop", "offsettime", "tend", "to")
 _DURATION = ("duration", "dur", "deltatime", "length")
-_FILE = ("beginfile", "beginpath", "filename", "file", "audiofilename", "audiofile", "soundfiles")
-_FILE += ("recording", "filepath", "path", "wav", "audio", "fileid", "infile")
-_LABEL = ("eventlabel", "label", "species", "annotation", "class", "event", "speciescode")
-_LABEL += ("commonname", "category", "calltype", "tag", "tags", "type", "name", "text")
+_FILE = (
+    *("beginfile", "beginpath", "filename", "file", "audiofilename", "audiofile", "soundfiles"),
+    *("recording", "filepath", "path", "wav", "audio", "fileid", "infile"),
+)
+_LABEL = (
+    *("eventlabel", "label", "species", "annotation", "class", "event", "speciescode"),
+    *("commonname", "category", "calltype", "tag", "tags", "type", "name", "text"),
+)
 _RAVEN_OWN = ("selection", "view", "channel", "endfile", "endpath", "begindate", "beginclocktime")
 _RTTM_TYPES = ("SPEAKER", "SPKR-INFO", "NON-SPEECH", "NON-LEX", "LEXEME", "SEGMENT", "NOSCORE")
 _HEADER_SEARCH_LINES = 30

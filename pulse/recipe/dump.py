@@ -11,7 +11,8 @@ from typing import Any
 
 from pulse.config.settings import StftSettings
 from pulse.data.datadir import Utterance, read_datadir
-from pulse.data.features import TRAINING_SETS, write_features
+from pulse.data.features import write_features
+from pulse.data.names import TRAINING_SETS
 from pulse.io.files import digest, write_json
 from pulse.io.tables import write_table
 from pulse.recipe.array import ArrayWork

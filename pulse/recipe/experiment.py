@@ -10,7 +10,7 @@ from typing import Any
 
 from pulse.config.parsing import write_yaml
 from pulse.config.settings import Settings
-from pulse.data.features import TRAINING_SETS
+from pulse.data.names import TRAINING_SETS
 from pulse.errors import PulseError
 from pulse.io.files import lock, read_json, write_json
 from pulse.recipe.stamps import require_stage

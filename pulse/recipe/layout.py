@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from pulse.config.settings import Settings
-from pulse.data.mixing import MIX_LIST
+from pulse.data.names import MIX_LIST
 from pulse.io.files import digest, read_json, write_json
 
 DATA, DUMP = Path("data"), Path("dump")

@@ -6,7 +6,7 @@ from dataclasses import astuple
 from pathlib import Path
 
 from pulse.data.datadir import Utterance, is_datadir, read_datadir, write_datadir
-from pulse.data.mixing import MIX_LIST
+from pulse.data.names import KINDS, MIX_LIST, SPLITS
 from pulse.data.validation import examine
 from pulse.errors import PulseError
 from pulse.io.audio import files_read_by
@@ -15,7 +15,7 @@ from pulse.recipe.layout import DATA
 from pulse.recipe.stamps import DONE, files_below, read_stamp, write_stamp
 
 logger = logging.getLogger(__name__)
-_SETS = [f"{s}_{kind}" for s in ("train", "valid", "test") for kind in ("noisy", "clean", "noise")]
+_SETS = [f"{s}_{kind}" for s in SPLITS for kind in KINDS]
 
 
 def adopt_sources(staging: Path, max_bad_share: float) -> Path:

@@ -1,0 +1,51 @@
+"""Time and memory of stages 0 to 3 on one hour of audio and on ten."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from benchmarks.common import RATE, Recipe, machine, show
+from pulse.corpora import synthetic
+
+
+def write_corpus(folder: Path, hours: int) -> None:
+    """Half is noise. One noisy file is 30% of the whole, and the rest last a minute each."""
+    rng = np.random.default_rng(0)
+    noise = [synthetic.noise(kind, 60 * RATE, rng) for kind in synthetic.NOISES]
+    noisy = [synthetic.calls(60 * RATE, rng) + np.roll(minute, RATE) for minute in noise]
+    lengths = {"noisy": [18 * hours] + [1] * 12 * hours, "noise": [1] * 30 * hours}
+    for name, sounds in (("noisy", noisy), ("noise", noise)):
+        (folder / name).mkdir()
+        for index, minutes in enumerate(lengths[name]):
+            with soundfile.SoundFile(folder / name / f"{index}.wav", "w", RATE, 1) as file:
+                for _ in range(minutes):
+                    file.write(sounds[rng.integers(len(sounds))])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", default="1000", help="length of training (default: 1000)")
+    steps, rows = parser.parse_args().steps, []
+    for hours in (1, 10):
+        with tempfile.TemporaryDirectory() as name:
+            write_corpus(folder := Path(name), hours)
+            recipe = Recipe(folder / "recipe")
+            data = ("--noisy", folder / "noisy", "--noise", folder / "noise")
+            costs = [
+                recipe.run(
+                    "a", *data, "--stage", n, "--stop-stage", n, "--train-args", f"--steps {steps}"
+                )
+                for n in range(4)
+            ]
+            rows.append(
+                [f"{hours} h", *(f"{c.seconds:.0f} s, {c.megabytes:.0f} MB" for c in costs)]
+            )
+    print(machine(), end="\n\n")
+    show(("audio", *(f"stage {n}" for n in range(4))), rows)
+
+
+if __name__ == "__main__":
+    main()
