@@ -1,4 +1,4 @@
-"""What the benchmarks share: timing, memory, and running a recipe."""
+"""What the benchmarks share: timing, memory, audio files and tables."""
 
 import os
 import platform
@@ -14,8 +14,6 @@ import numpy as np
 import psutil
 import soundfile
 
-from pulse.io.files import read_json
-from pulse.recipe.template import write_recipe
 from pulse.scoring.tables import Table
 
 RATE = 16_000
@@ -75,27 +73,3 @@ def _private_bytes(process: psutil.Process) -> int:
             memory = member.memory_info()
             total += memory.rss - memory.shared
     return total
-
-
-class Recipe:
-    """A new recipe, or the one that an earlier call left, which then resumes."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder.absolute()
-        if not folder.exists():
-            write_recipe(folder)
-
-    def run(self, tag: str, *options: object) -> Cost:
-        return run_measured([self.folder / "run.sh", "--tag", tag, *options])
-
-    def experiment(self, tag: str) -> Path:
-        return self.folder / "exp" / tag
-
-    def si_snri(self, tag: str) -> float:
-        results = read_json(self.experiment(tag) / "results.json")
-        return results["summary"]["si_snri"]["output"]["mean"]
-
-
-def tested_on(benchmark: Path) -> list[object]:
-    """run.sh's options for the test split of a benchmark."""
-    return ["--test-noisy", benchmark / "test/noisy", "--test-clean", benchmark / "test/clean"]

@@ -1,12 +1,12 @@
 """Train on minutes-long recordings of bird song, with event times as the only supervision."""
 
-import argparse
 import csv
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import RATE, Recipe, read_folder, tested_on, write_clip
+from benchmarks.common import RATE, read_folder, write_clip
+from benchmarks.runs import Run, Workplace
 
 SONGS_A_RECORDING = 15
 
@@ -36,15 +36,11 @@ def lay_songs(corpus: Path, out: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("corpus", type=Path, help="folder with birds/ and noise/")
-    parser.add_argument("work", type=Path, help="the folder that benchmarks.quality has filled")
-    options = parser.parse_args()
-    beds, recipe = options.work / "beds", Recipe(options.work / "recipe")
-    lay_songs(options.corpus, beds)
+    place = Workplace(__doc__)
+    lay_songs(place.corpus, beds := place.folder / "beds")
     labelled = ("--recordings", beds / "recordings", "--labels", beds / "events.tsv")
-    recipe.run("labelled", *labelled, *tested_on(options.work / "birds"))
-    print(f"SI-SNRi on the birds test split: {recipe.si_snri('labelled'):.2f} dB")
+    place.carry_out([run := Run("birds", "labelled", data=labelled)])
+    print(f"SI-SNRi on the birds test split: {place.si_snri(run):.2f} dB")
 
 
 if __name__ == "__main__":

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from benchmarks.common import RATE, Recipe, machine, show
+from benchmarks.common import RATE, machine, run_measured, show
 from pulse.corpora import synthetic
+from pulse.recipe.template import write_recipe
 
 
 def write_corpus(folder: Path, hours: int) -> None:
@@ -27,22 +28,18 @@ def write_corpus(folder: Path, hours: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", default="1000", help="length of training (default: 1000)")
-    steps, rows = parser.parse_args().steps, []
+    parser.add_argument("--conf", default="conf/pulse_remix.yaml")
+    parser.add_argument("--train-args", default="--steps 1200")
+    options, rows = parser.parse_args(), []
     for hours in (1, 10):
         with tempfile.TemporaryDirectory() as name:
             write_corpus(folder := Path(name), hours)
-            recipe = Recipe(folder / "recipe")
-            data = ("--noisy", folder / "noisy", "--noise", folder / "noise")
-            costs = [
-                recipe.run(
-                    "a", *data, "--stage", n, "--stop-stage", n, "--train-args", f"--steps {steps}"
-                )
-                for n in range(4)
-            ]
-            rows.append(
-                [f"{hours} h", *(f"{c.seconds:.0f} s, {c.megabytes:.0f} MB" for c in costs)]
-            )
+            write_recipe(folder / "recipe")
+            command = [folder / "recipe/run.sh", "--conf", options.conf]
+            command += ["--noisy", folder / "noisy", "--noise", folder / "noise"]
+            command += ["--train-args", options.train_args]
+            costs = [run_measured([*command, "--stage", n, "--stop-stage", n]) for n in range(4)]
+        rows.append([f"{hours} h", *(f"{c.seconds:.0f} s, {c.megabytes:.0f} MB" for c in costs)])
     print(machine(), end="\n\n")
     show(("audio", *(f"stage {n}" for n in range(4))), rows)
 

@@ -97,7 +97,7 @@ def test_every_yaml_runs_on_timit(timit_recipe, corpora, conf):
 
 def test_each_timit_stage_runs_alone_and_no_test_data_reach_training(timit_recipe, corpora):
     for stage in [*range(6), *range(6)]:
-        options = ("--stage", stage, "--stop-stage", stage, "--tag", "alone", "--nj", 8)
+        options = ("--stage", stage, "--stop-stage", stage, "--tag", "alone", "--extras", "none")
         output = timit_recipe.run(*options, "--train-args", f"{SHORT} --max-steps 2", env=corpora)
     assert "skipped" in output and "STOI" in output
     clips = next(path for path in timit_recipe.folder.glob("data/*-clips-*"))

@@ -13,7 +13,8 @@ train_args=         # flags that override the YAML, as in "--steps 500"
 prior=              # overrides the YAML: a number, or auto
 seed=               # overrides the YAML
 sample_rate=        # overrides the YAML
-speech=false        # true adds STOI, and PESQ and DNSMOS if they are installed
+speech=false        # true adds STOI and the extras
+extras=installed    # pesq, dnsmos, both with a comma, or none
 backend=            # local or slurm; by default, the word in cmd.sh
 nj=2                # parallel jobs
 ngpu=0              # GPUs a node; 0 trains on the CPU
@@ -52,7 +53,8 @@ if stage 4 "Enhance"; then
 fi
 
 if stage 5 "Score"; then
-    run_array "$decode_cmd" "$exp/scores" pulse score --clips "$clips" --exp "$exp" --speech "$speech"
+    run_array "$decode_cmd" "$exp/scores" pulse score --clips "$clips" --exp "$exp" \
+        --speech "$speech" --extras "$extras"
     show_results
     echo "These calls and noises are synthetic. For your own recordings, see: pulse new-recipe --help"
 fi

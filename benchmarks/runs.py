@@ -1,0 +1,103 @@
+"""Runs of a recipe on the speech and birds benchmarks, one to a core."""
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import RATE, Cost, read_folder, run_measured
+from pulse import Enhancer
+from pulse.io.files import read_json, write_json
+from pulse.recipe.template import write_recipe
+from pulse.scoring.si_snr import si_snr
+
+BENCHMARKS = ("speech", "birds")
+
+
+@dataclass(frozen=True)
+class Run:
+    benchmark: str
+    name: str
+    conf: str = "pulse_remix"
+    flags: str = ""
+    seed: int = 0
+    #: run.sh's data options, in place of the benchmark's train/noisy and train/noise.
+    data: Sequence[object] = ()
+    scored_on: str = "test"
+
+    @property
+    def tag(self) -> str:
+        return f"{self.benchmark}-{self.name}-seed{self.seed}"
+
+
+class Workplace:
+    """A folder with both benchmarks and one recipe. Finished runs are not repeated."""
+
+    def __init__(self, description: str | None) -> None:
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("corpus", type=Path, help="the recordings, with their mix.py")
+        parser.add_argument("work", type=Path, help="folder for the clips and the experiments")
+        parser.add_argument("--only", default="", help="do only runs whose tags match; no table")
+        options = parser.parse_args()
+        self.corpus, self.folder, self._only = options.corpus, options.work.absolute(), options.only
+        os.environ["OMP_NUM_THREADS"] = "1"
+        for name in BENCHMARKS:
+            if not (self.folder / name).exists():
+                command = [sys.executable, self.corpus / "mix.py", name, self.folder / name]
+                subprocess.run(command, check=True)
+        if not (self.folder / "recipe").exists():
+            write_recipe(self.folder / "recipe")
+
+    def carry_out(self, runs: Sequence[Run]) -> None:
+        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+            list(pool.map(self._run, [run for run in runs if re.search(self._only, run.tag)]))
+        if self._only:
+            sys.exit()
+
+    def experiment(self, run: Run) -> Path:
+        return self.folder / "recipe/exp" / run.tag
+
+    def results(self, run: Run) -> dict[str, Any]:
+        return read_json(self.experiment(run) / "results.json")
+
+    def si_snri(self, run: Run) -> float:
+        return self.results(run)["summary"]["si_snri"]["output"]["mean"]
+
+    def cost(self, run: Run) -> Cost:
+        return Cost(**read_json(self.experiment(run) / "cost.json"))
+
+    def clips(self, benchmark: str, split: str) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Pairs of a noisy clip and its reference."""
+        noisy, clean = (
+            read_folder(self.folder / benchmark / split / k) for k in ("noisy", "clean")
+        )
+        return [(noisy[name], clean[name]) for name in noisy]
+
+    def shortfall(self, run: Run) -> float:
+        """How far the chosen model falls below the best checkpoint, by true SI-SNRi."""
+        clips, means = self.clips(run.benchmark, run.scored_on), []
+        for path in [self.experiment(run) / "model.pt", *self.experiment(run).glob("snapshots/*")]:
+            enhancer = Enhancer(path)
+            means.append(float(np.mean([si_snr(enhancer(x, RATE), clean) for x, clean in clips])))
+        return max(means) - means[0]
+
+    def _run(self, run: Run) -> None:
+        if (record := self.experiment(run) / "cost.json").exists():
+            return
+        train, test = (self.folder / run.benchmark / split for split in ("train", run.scored_on))
+        command = [
+            *(self.folder / "recipe/run.sh", "--tag", run.tag, "--conf", f"conf/{run.conf}.yaml"),
+            *(run.data or ("--noisy", train / "noisy", "--noise", train / "noise")),
+            *("--test-noisy", test / "noisy", "--test-clean", test / "clean"),
+            *("--seed", run.seed, "--train-args", run.flags, "--nj", 1),
+            *("--speech", str(run.benchmark == "speech").lower(), "--extras", "none"),
+        ]
+        write_json(record, asdict(run_measured(command)))
