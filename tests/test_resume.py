@@ -12,7 +12,7 @@ from helpers import CONF, PULSE, TINY, Recipe, wait_until, weights
 
 FLAGS = {
     "pulse_remix": f"{TINY} --probe-steps 30 --steps 80 --rounds 4",
-    "pulse": "--clip-samples 16000 --n-fft 512 --window sqrt_hann --crop-frames 8 "
+    "pulse": "--clip-samples 16000 --n-fft 768 --hop-length 384 --window sqrt_hann --crop-frames 8 "
     "--batch-size 4 --epochs 6",
 }
 

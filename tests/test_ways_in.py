@@ -57,7 +57,7 @@ def test_kaldi_directories_with_segments_pipes_and_references(recipe, tmp_path):
         (tmp_path / name).write_text(text)
     output = recipe.run("--noisy", "noisy", "--noise", "noise", *TAG)
     assert "1_2-b runs on to 9.50 s; it is used as far as it goes" in output
-    assert recipe.results("a")["summary"]["si_snri"]["output"]["count"] == 2
+    assert recipe.results("a")["summary"]["si_snri"]["output"]["mean"] > 3
     assert_lhotse_imports(recipe)
 
 

@@ -94,7 +94,7 @@ class MethodSettings:
     signal_loss: str = setting(
         "magnitude", choice("magnitude", "log_error"), "loss of the methods that have targets"
     )
-    augment: bool = setting(False, boolean, "mix targets and noise afresh, equalised and warped")
+    augment: bool = setting(False, boolean, "mix targets with fresh, equalised noise")
     crop_frames: int = setting(0, integer(0), "frames of a clip that the loss sees; 0 is all")
     teacher: str = setting("pu", choice("pu", "filter"), "remix: source of the first targets")
     teacher_steps: int = setting(150, integer(1), "remix: steps for the PU teacher")

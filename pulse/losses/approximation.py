@@ -5,7 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_NF, _W, _WP = 0.0, 0.0, 0.7
 SignalLoss = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
@@ -26,20 +25,7 @@ def log_error_loss(mask: Tensor, mixture: Tensor, target: Tensor, floor: float =
     """
     correlation = mixture.real * target.real + mixture.imag * target.imag
     error = mask * (mask * power(mixture) - 2 * correlation) + power(target)
-    if _NF:
-        floor = floor + _NF * power(mixture - target).mean((1, 2))
-    loss = 10 * torch.log10(error.mean((1, 2)).clamp_min(0) + floor)
-    if _W:
-        w = 1 / (power(mixture).mean(1, keepdim=True) + 1e-4) ** _WP
-        w = (
-            w
-            / (w * power(mixture)).mean((1, 2), keepdim=True)
-            * power(mixture).mean((1, 2), keepdim=True)
-        )
-        loss = (1 - _W) * loss + _W * 10 * torch.log10(
-            (w * error).mean((1, 2)).clamp_min(0) + floor
-        )
-    return loss
+    return 10 * torch.log10(error.mean((1, 2)).clamp_min(0) + floor)
 
 
 def mixit_loss(

@@ -13,11 +13,12 @@ from pulse.methods.paired import PairedPhase
 from pulse.methods.phase import helper_settings
 from pulse.nets import CompactNet
 
-_STEPS_FOR_AUTO = 80
+_STEPS_FOR_AUTO = 150
 _CLIPS = 48
 _EDGES = np.linspace(-12, 12, 481)
 _PRIOR_RANGE = (0.3, 0.9)
-_ALIKE_BELOW = 0.06
+# Halves of one folder gave at most 0.023 on the benchmarks, and sound pairs at least 0.06.
+_ALIKE_BELOW = 0.035
 
 SWAPPED = (
     "The two folders look swapped: the noise-only recordings hold a kind of sound that the "

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,11 +23,21 @@ _AVERAGED_STEPS = 25
 # Masks are computed for a pool of clips at a time, so that neither their memory nor their
 # cost grows with the corpus.
 _POOL_CLIPS, _USES_OF_A_MASK = 768, 12
-_EXPONENT, _FIRST_EXPONENT = 1.0, 1.0
+# A soft mask shrinks what it is unsure of. Raising it keeps each round from eroding the last.
+_EXPONENT = 0.8
+# Of this many noisy clips, the one whose target is surest makes the example.
+_CANDIDATES = 1
 # A clip whose target has less of its power than this is taken to hold no signal.
 _LEAST_TARGET_SHARE = 0.05
 
 MaskFunction = Callable[[Tensor], Tensor]
+
+
+class _Label(NamedTuple):
+    #: In steps of 1/65535.
+    mask: np.ndarray
+    #: The error that a Wiener filter with this mask expects, over the power that it keeps.
+    doubt: float
 
 
 class Teacher(PuPhase):
@@ -44,7 +55,7 @@ class Student(TargetedPhase):
         self.labeller = copy.deepcopy(self.average)
         self.register_buffer("round", torch.tensor(0))
         self._first_mask = first_mask
-        self._masks: dict[int, np.ndarray] = {}
+        self._masks: dict[int, _Label] = {}
         self._pool = -1
         # A fixed number of rounds, however long the run, bounds how far targets can erode.
         shares = np.linspace(_FIRST_RELABELLING, _LAST_RELABELLING, settings.method.rounds - 1)
@@ -69,28 +80,32 @@ class Student(TargetedPhase):
             kept.copy_(statistics)
 
     def example(self, number: int) -> Example:
-        index = self._pooled_index(number)
+        index = min(self._candidates(number), key=lambda index: self._label(index).doubt)
         noisy = self.data.noisy.spectrum(index)
-        if index not in self._masks:
-            self._masks[index] = self._mask(noisy)
-        target = noisy * (self._masks[index] * np.float32(1 / 65535))
+        target = noisy * (self._label(index).mask * np.float32(1 / 65535))
         return self.with_noise(target, number, _LEAST_TARGET_SHARE * mean_power(noisy))
 
-    def _pooled_index(self, number: int) -> int:
+    def _candidates(self, number: int) -> list[int]:
         size = min(_POOL_CLIPS, len(self.data.noisy))
         pool = number // (size * _USES_OF_A_MASK)
         if pool != self._pool and size < len(self.data.noisy):
             self._masks.clear()
         self._pool = pool
-        member = shuffled_index(self.plan.seed, "pool", size, number)
-        return self.index(self.data.noisy, pool * size + member)
+        draws = range(number * _CANDIDATES, (number + 1) * _CANDIDATES)
+        members = (shuffled_index(self.plan.seed, "pool", size, draw) for draw in draws)
+        return [self.index(self.data.noisy, pool * size + member) for member in members]
 
-    @torch.no_grad()
-    def _mask(self, noisy: np.ndarray) -> np.ndarray:
-        magnitude = torch.from_numpy(np.abs(noisy))[None].to(self.device)
-        mask = (soft_mask(self.labeller) if self.round else self._first_mask)(magnitude)
-        mask = mask ** (_EXPONENT if self.round else _FIRST_EXPONENT)
-        return (mask[0].cpu().numpy() * 65535).astype(np.uint16)
+    def _label(self, index: int) -> _Label:
+        if index not in self._masks:
+            magnitude = np.abs(self.data.noisy.spectrum(index))
+            mask_of = soft_mask(self.labeller) if self.round else self._first_mask
+            with torch.no_grad():
+                mask = mask_of(torch.from_numpy(magnitude)[None].to(self.device))[0].cpu().numpy()
+            kept = mask * magnitude
+            doubt = float(np.vdot(kept, magnitude - kept) / (np.vdot(kept, kept) + 1e-30))
+            mask = mask**_EXPONENT if self.round else mask
+            self._masks[index] = _Label((mask * 65535).astype(np.uint16), doubt)
+        return self._masks[index]
 
 
 def soft_mask(net: MaskNet) -> MaskFunction:

@@ -22,9 +22,8 @@ class TargetedPhase(Phase):
         rng, noises = self.rng(number), self.data.noise
         if self.settings.method.augment:
             frames = min(self.clip_frames, self.crop_frames + _CONTEXT_FRAMES)
-            return remix(
-                target, lambda: noises.spectrum(rng.integers(len(noises))), frames, rng, least_power
-            )
+            noise = noises.spectrum(int(rng.integers(len(noises))))
+            return remix(target, noise, frames, rng, least_power)
         target = target[random_frames(len(target), self.clip_frames, rng)]
         return self.scaled(target, self.clip(noises, number, rng))
 

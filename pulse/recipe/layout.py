@@ -11,6 +11,7 @@ from pulse.io.files import digest, read_json, write_json
 
 DATA, DUMP = Path("data"), Path("dump")
 _INDEX = DATA / ".index"
+_OWN, _PREPARED = "data.json", ".prepared.json"
 
 
 def mixes_first_noise(data: Path, settings: Settings) -> bool:
@@ -38,20 +39,22 @@ class DataRequest:
     settings: Settings
 
     def find(self) -> Path | None:
-        """The tag's own data, if these options made it; or else their latest."""
-        own = self.experiment / "data.json"
-        if own.exists() and (not self.options or read_json(own)["request"] == self._key):
-            return DATA / read_json(own)["data"]
+        """What this tag's stage 0 last made of these options; its own data; or anyone's."""
+        for name in (_PREPARED, _OWN) if self.options else (_OWN, _PREPARED):
+            if (path := self.experiment / name).exists():
+                record = read_json(path)
+                if not self.options or record["request"] == self._key:
+                    return DATA / record["data"]
         latest = _INDEX / (self._key if self.options else self._latest)
         return DATA / read_json(latest)["data"] if latest.exists() else None
 
     def publish(self, data: Path) -> None:
-        for name in (self._key, self._latest):
-            write_json(_INDEX / name, {"data": data.name})
+        for path in (_INDEX / self._key, _INDEX / self._latest, self.experiment / _PREPARED):
+            write_json(path, {"data": data.name, "request": self._key})
 
     def remember(self, data: Path) -> None:
         """Tie the tag to these data, so that later calls need no data options."""
-        own = self.experiment / "data.json"
+        own = self.experiment / _OWN
         if self.options or not own.exists() or read_json(own)["data"] != data.name:
             write_json(own, {"data": data.name, "request": self._key})
 

@@ -1,7 +1,7 @@
 # MixIT on the compact net.
 
-n_fft: 512
-hop_length: 256
+n_fft: 768
+hop_length: 384
 window: sqrt_hann
 
 net: compact
@@ -11,10 +11,10 @@ mask: soft
 method: mixit
 signal_loss: log_error
 augment: true
-crop_frames: 32
+crop_frames: 24
 
 batch_size: 8
-steps: 4000
+steps: 8000
 optimizer: muon
 learning_rate: 0.01
 schedule: decay

@@ -1,7 +1,7 @@
 # Noisy-target training on the compact net: a baseline that needs the same data as PULSE.
 
-n_fft: 512
-hop_length: 256
+n_fft: 768
+hop_length: 384
 window: sqrt_hann
 
 net: compact
@@ -11,10 +11,10 @@ mask: soft
 method: noisy_target
 signal_loss: log_error
 augment: true
-crop_frames: 32
+crop_frames: 24
 
 batch_size: 8
-steps: 4000
+steps: 10000
 optimizer: muon
 learning_rate: 0.01
 schedule: decay

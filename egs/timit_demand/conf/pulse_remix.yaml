@@ -1,7 +1,7 @@
 # The default: a PU teacher, then self-training on remixes. It uses no clean audio at all.
 
-n_fft: 512
-hop_length: 256
+n_fft: 768
+hop_length: 384
 window: sqrt_hann
 
 net: compact
@@ -10,15 +10,15 @@ mask: soft
 
 method: remix
 prior: 0.6
-probe_steps: 80
+probe_steps: 150
 teacher_steps: 150
-rounds: 8
+rounds: 12
 signal_loss: log_error
 augment: true
-crop_frames: 32
+crop_frames: 24
 
 batch_size: 8
-steps: 4000
+steps: 8000
 optimizer: muon
 learning_rate: 0.01
 schedule: decay
