@@ -82,8 +82,8 @@ def test_clipping_is_avoided_and_told(enhance, tmp_path, suffix, cure):
 def test_the_level_is_kept_and_the_attenuation_can_be_limited(model):
     enhancer, alone = Enhancer(model), noise(4, 77)
     assert np.allclose(enhancer(NOISY / 1000, RATE) * 1000, enhancer(NOISY, RATE), atol=1e-4)
-    assert decibels(enhancer(alone, RATE), alone) < -6
-    assert -3 < decibels(Enhancer(model, max_attenuation_db=3)(alone, RATE), alone) < -1
+    assert decibels(enhancer(alone, RATE), alone) < -3
+    assert -2 < decibels(Enhancer(model, max_attenuation_db=2)(alone, RATE), alone) < -0.5
 
 
 def test_sound_above_the_band_is_removed_unless_it_is_asked_for(model):

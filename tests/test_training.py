@@ -20,7 +20,9 @@ from pulse.training.ranks import Ranks
 
 DATA = "--clip-samples 16000 --n-fft 768 --hop-length 384 --window sqrt_hann"
 # A high prior and few patches put the negative term on both sides of zero.
-BRANCHY = f"{DATA} --prior 0.9 --patches 4 --batch-size 3 --steps 30 --validations 1"
+BRANCHY = (
+    f"{DATA} --prior 0.95 --patches 4 --batch-size 3 --steps 30 --logistic-warmup 1 --validations 1"
+)
 
 
 @pytest.fixture(scope="module")

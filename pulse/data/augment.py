@@ -13,6 +13,8 @@ _HIGH_SNR_DB, _HIGH_SNR_SHARE = (10.0, 40.0), 0.04
 # Mild: stronger equalising, warping and altering the targets all scored lower.
 _EQUALISER_DB, _EQUALISER_TERMS = 3.0, 6
 _REVERSED_SHARE = 0.3
+# Examples with no target stand for long pauses.
+_NOISE_ALONE_SHARE = 0.04
 
 
 @cache
@@ -43,6 +45,8 @@ def remix(
     if rng.random() < _REVERSED_SHARE:
         noise = noise[::-1]
     snr = rng.uniform(*(_HIGH_SNR_DB if rng.random() < _HIGH_SNR_SHARE else _SNR_DB))
+    if rng.random() < _NOISE_ALONE_SHARE:
+        target, snr = 0 * target, 0.0
     return (
         target * max(mean_power(target), least_power, 1e-30) ** -0.5,
         unit_power(_equalised(noise, rng)) * 10 ** (-snr / 20),

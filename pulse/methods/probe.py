@@ -14,11 +14,13 @@ from pulse.methods.phase import helper_settings
 from pulse.nets import CompactNet
 
 _STEPS_FOR_AUTO = 150
-_CLIPS = 48
+_CLIPS = 64
 _EDGES = np.linspace(-12, 12, 481)
 _PRIOR_RANGE = (0.3, 0.9)
-# Halves of one folder gave at most 0.023 on the benchmarks, and sound pairs at least 0.06.
-_ALIKE_BELOW = 0.035
+# Halves of one folder differ in under 0.01 of their magnitude, and real pairs in over 0.08.
+_PLAIN_SHARE = 0.03
+# The first plane of the net's features, 10 dB above the noise floor.
+_STANDING_OUT = 0.8
 
 SWAPPED = (
     "The two folders look swapped: the noise-only recordings hold a kind of sound that the "
@@ -35,14 +37,15 @@ ALIKE = (
 
 class Probe(PairedPhase):
     name = "probe"
-    #: The best-bin prior; the share of noisy audio unlike any noise; and the reverse.
+    #: The best-bin prior; the share of either folder unlike the other; and the share that
+    #: also stands out from the floor, in the noisy folder and in the noise folder.
     measures: Tensor
 
     def __init__(self, settings: Settings, data: TrainingData) -> None:
         steps = settings.method.probe_steps or _STEPS_FOR_AUTO
         net = CompactNet(settings.stft.bins, local=True)
         super().__init__(net, helper_settings(settings, steps), data)
-        self.register_buffer("measures", torch.zeros(3, dtype=torch.float64))
+        self.register_buffer("measures", torch.zeros(4, dtype=torch.float64))
 
     def terms(self, batch: Sequence[Tensor], step: int) -> Tensor:
         scores, weights = self.scores_and_weights(batch, step)
@@ -51,14 +54,13 @@ class Probe(PairedPhase):
         return (noise.mean() + noisy.mean()).unsqueeze(0) / 2
 
     def finish(self) -> None:
-        noise, noisy = (
-            self._histogram(self.data.valid_noise),
-            self._histogram(self.data.valid_noisy),
-        )
+        noise, loud_noise = self._histograms(self.data.noise, self.data.valid_noise)
+        noisy, loud_noisy = self._histograms(self.data.noisy, self.data.valid_noisy)
         measures = (
             best_bin_prior(noise, noisy),
-            _share_unlike(noisy, noise),
-            _share_unlike(noise[::-1], noisy[::-1]),
+            max(_share_unlike(noisy, noise), _share_unlike(noise[::-1], noisy[::-1])),
+            _share_unlike(loud_noisy, noise),
+            _share_unlike(loud_noise[::-1], noisy[::-1]),
         )
         self.measures.copy_(torch.tensor(measures))
 
@@ -67,30 +69,36 @@ class Probe(PairedPhase):
         return float(self.measures[0].clamp(*_PRIOR_RANGE))
 
     def facts(self) -> dict[str, float]:
-        names = ("estimated_prior", "only_in_noisy", "only_in_noise")
-        return dict(zip(names, self.measures.tolist(), strict=True))
+        return {"estimated_prior": float(self.measures[0])}
 
     def warnings(self) -> list[str]:
-        _, only_in_noisy, only_in_noise = self.measures.tolist()
+        _, unlike, only_in_noisy, only_in_noise = self.measures.tolist()
         if self.steps < _STEPS_FOR_AUTO // 2:
             return []
-        if max(only_in_noisy, only_in_noise) < _ALIKE_BELOW:
+        if unlike < _PLAIN_SHARE:
             return [ALIKE]
-        return [SWAPPED] if only_in_noise > 2 * only_in_noisy else []
+        return [SWAPPED] if only_in_noise > max(_PLAIN_SHARE, 2 * only_in_noisy) else []
 
     @torch.no_grad()
-    def _histogram(self, clips: FeatureSet) -> np.ndarray:
-        """Held-out scores, weighted as the loss weights them, summing to 1."""
-        total = np.zeros(len(_EDGES) - 1)
-        for index in range(0, len(clips), -(-len(clips) // _CLIPS)):
-            magnitude = np.abs(clips.spectrum(index))
-            scores = self.net(torch.from_numpy(magnitude)[None].to(self.device))[0, 0].cpu().numpy()
-            counts = np.histogram(scores.clip(-11.9, 11.9), _EDGES, weights=magnitude)[0]
-            total += counts / counts.sum()
-        return total / total.sum()
+    def _histograms(self, *sets: FeatureSet) -> np.ndarray:
+        """Scores by their share of the magnitude: of all bins, and of those that stand out.
+
+        Training clips count too: a handful of held-out ones may lack whole kinds of noise,
+        which misleads more than so small a net's overfitting.
+        """
+        total = np.zeros((2, len(_EDGES) - 1))
+        for clips in sets:
+            for index in range(0, len(clips), -(-len(clips) // _CLIPS)):
+                magnitude = np.abs(clips.spectrum(index))
+                features = self.net.features(torch.from_numpy(magnitude)[None].to(self.device))
+                scores = self.net.score(features)[0, 0].cpu().numpy().clip(-11.9, 11.9)
+                stands_out = features[0, ..., 0].cpu().numpy() > _STANDING_OUT
+                for row, weights in zip(total, (magnitude, magnitude * stands_out), strict=True):
+                    row += np.histogram(scores, _EDGES, weights=weights)[0] / magnitude.sum()
+        return total / total[0].sum()
 
 
-def best_bin_prior(noise: np.ndarray, noisy: np.ndarray, slack: float = 0.05) -> float:
+def best_bin_prior(noise: np.ndarray, noisy: np.ndarray, slack: float = 0.2) -> float:
     """The best-bin estimate (Garg et al. 2021) from two histograms of scores.
 
     Above a high enough score all noisy bins are noise, so the ratio of the two tails is the

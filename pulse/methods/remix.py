@@ -23,10 +23,11 @@ _AVERAGED_STEPS = 25
 # Masks are computed for a pool of clips at a time, so that neither their memory nor their
 # cost grows with the corpus.
 _POOL_CLIPS, _USES_OF_A_MASK = 768, 12
-# A soft mask shrinks what it is unsure of. Raising it keeps each round from eroding the last.
-_EXPONENT = 0.8
+# A Wiener mask m leaves m times the signal's power, so each round would erode the last.
+# Its square root leaves all of it.
+_EXPONENT = 0.55
 # Of this many noisy clips, the one whose target is surest makes the example.
-_CANDIDATES = 1
+_CANDIDATES = 3
 # A clip whose target has less of its power than this is taken to hold no signal.
 _LEAST_TARGET_SHARE = 0.05
 

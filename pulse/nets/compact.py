@@ -5,33 +5,35 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pulse.nets.base import ALL_FRAMES, MaskNet
-from pulse.nets.window import block_mean, block_of_each_frame, sliding_mean
+from pulse.nets.window import (
+    DYNAMIC_RANGE,
+    SILENCE,
+    block_mean,
+    block_of_each_frame,
+    log_floor,
+    mean_log,
+    sliding_mean,
+)
 
 _PLANES = 3
 _FOLD = 4
-_DYNAMIC_RANGE = 1e-8
-_SILENCE = 1e-24
 
 
-def floor_features(magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
-    """Log power against the bin's noise floor, the overall level and the bin's mean."""
+def floor_features(magnitude: Tensor, frames: slice, level_of_floor: bool) -> Tensor:
+    """Log power against the bin's noise floor, the overall level and the bin's mean.
+
+    With `level_of_floor`, the overall level is the floor's, which a signal hardly moves.
+    """
     power = magnitude.square()
     blocks = block_mean(power)
-    block_level = blocks.mean(2, keepdim=True) + _SILENCE
-    level = sliding_mean(block_level)
-    blocks = blocks + _DYNAMIC_RANGE * block_level
-    # Digital silence, as in a dropout, says nothing of the noise floor.
-    weight = (block_level > 2 * _SILENCE).to(power.dtype) + 1e-20
-    total = sliding_mean(weight)
-    # A harmonic mean follows the quiet moments, as a low percentile does, with no sorting.
-    floor = -2 * (sliding_mean(weight * blocks.rsqrt()) / total).log()
-    mean = sliding_mean(weight * blocks.log()) / total
+    level = sliding_mean(blocks.mean(2, keepdim=True)) + SILENCE
+    floor, mean = log_floor(blocks), mean_log(blocks)
     block = block_of_each_frame(power)[frames]
-    level = level[:, block]
-    log_power = (power[:, frames] + _DYNAMIC_RANGE * level).log()
+    log_power = (power[:, frames] + DYNAMIC_RANGE * level[:, block]).log()
+    overall = floor.mean(2, keepdim=True) if level_of_floor else level.log() - 4
     planes = (
         0.35 * (log_power - floor[:, block]),
-        0.25 * (log_power - level.log() + 4),
+        0.25 * (log_power - overall[:, block]),
         0.35 * (log_power - mean[:, block]),
     )
     return torch.stack(planes, -1)
@@ -103,7 +105,7 @@ class CompactNet(MaskNet):
         super().__init__()
         if bins % _FOLD**2 != 1:
             raise ValueError(f"bins must be one more than a multiple of 16, not {bins}")
-        self.bands, self.outputs = bins // _FOLD, outputs
+        self.bands, self.outputs, self.local = bins // _FOLD, outputs, local
         self.stem = _Conv(_FOLD * _PLANES, width)
         self.position = nn.Parameter(torch.zeros(self.bands * width))
         self.body = _Residual(width) if local else _WideContext(self.bands, width)
@@ -113,7 +115,7 @@ class CompactNet(MaskNet):
         self.reach = 1 + (1 if local else _WideContext.reach)
 
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
-        return floor_features(magnitude, frames)
+        return floor_features(magnitude, frames, level_of_floor=self.local)
 
     def score(self, features: Tensor) -> Tensor:
         # The Nyquist bin is left out, and takes its neighbour's score.

@@ -8,6 +8,7 @@ from torch.nn import functional
 BLOCK_FRAMES = 4
 _REACH_BLOCKS = 24
 STATISTICS_REACH = BLOCK_FRAMES * (_REACH_BLOCKS + 1)
+DYNAMIC_RANGE, SILENCE = 1e-8, 1e-24
 
 
 def _pool(values: Tensor, size: int, stride: int, padding: int) -> Tensor:
@@ -28,6 +29,29 @@ def block_mean(values: Tensor) -> Tensor:
 def sliding_mean(blocks: Tensor) -> Tensor:
     """The mean of the blocks within reach, of those that exist."""
     return _pool(blocks, 2 * _REACH_BLOCKS + 1, 1, _REACH_BLOCKS)
+
+
+def _audible_mean(values: Tensor, power: Tensor) -> Tensor:
+    # Digital silence, as in a dropout, says nothing of the noise.
+    weight = (power.mean(2, keepdim=True) > SILENCE).to(power.dtype) + 1e-20
+    return sliding_mean(weight * values) / sliding_mean(weight)
+
+
+def _positive(power: Tensor) -> Tensor:
+    return power + DYNAMIC_RANGE * (power.mean(2, keepdim=True) + SILENCE)
+
+
+def log_floor(power: Tensor) -> Tensor:
+    """The log of each bin's noise floor, from the power of each block.
+
+    A harmonic mean follows the quiet moments, as a low percentile does, with no sorting.
+    """
+    return -2 * _audible_mean(_positive(power).rsqrt(), power).log()
+
+
+def mean_log(power: Tensor) -> Tensor:
+    """The mean log power of each bin, from the power of each block."""
+    return _audible_mean(_positive(power).log(), power)
 
 
 def block_of_each_frame(values: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ def collapse_warning(validation: Validation, settings: Settings, steps: int) -> 
         return None
     if steps < 100:
         cause = f"it was trained for only {steps} steps"
-    elif settings.net.net.startswith("paper") and "standardise" not in settings.net.input_norm:
+    elif settings.net.net.startswith("paper") and settings.net.input_norm in ("none", "level"):
         cause = "its input is almost constant; set 'input_norm: standardise' and 'init: he'"
     elif settings.method.method in ("pu", "remix"):
         cause = f"the prior is too {prior}, the rate is too high, or the folders are alike"

@@ -7,7 +7,7 @@ window: hamming
 net: paper
 mask: binary
 compression: power
-input_norm: standardise_bins
+input_norm: noise_floor
 init: he
 dropout: 0
 
