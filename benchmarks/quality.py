@@ -7,7 +7,7 @@ import noisereduce
 import numpy as np
 
 from benchmarks.common import RATE, machine, show
-from benchmarks.runs import BENCHMARKS, Run, Workplace
+from benchmarks.runs import BENCHMARKS, SHORT, Run, Workplace
 from pulse import Enhancer
 from pulse.scoring.gather import mean_over_runs
 from pulse.scoring.metrics import measure
@@ -17,13 +17,19 @@ DEFAULT = "default"
 #: Each row's title, YAML, flags and number of seeds.
 ROWS = {
     DEFAULT: ("PULSE with remixing (the default)", "pulse_remix", "--keep-snapshots true", 3),
+    "supervised": ("supervised, with clean audio", "supervised_compact", "", 1),
     "paper": ("the paper's method", "pulse_cpu", "", 3),
     "unweighted": ("the paper's, unweighted loss", "pulse_cpu", "--weighted false", 1),
     "unbiased": ("the paper's, unbiased risk", "pulse_cpu", "--risk unbiased", 1),
-    "mixit": ("MixIT", "mixit_compact", "", 1),
-    "noisy_target": ("noisy-target training", "noisy_target", "", 1),
-    "filter": ("remixing from a training-free filter", "pulse_remix", "--teacher filter", 1),
-    "supervised": ("supervised, with clean audio", "supervised_compact", "", 1),
+    "short": ("the default, 2000 steps", "pulse_remix", SHORT, 1),
+    "filter": (
+        "the same, from a training-free filter",
+        "pulse_remix",
+        f"{SHORT} --teacher filter",
+        1,
+    ),
+    "mixit": ("MixIT, 2500 steps", "mixit_compact", "--steps 2500", 1),
+    "noisy_target": ("noisy-target training, 2500 steps", "noisy_target", "--steps 2500", 1),
 }
 
 

@@ -1,21 +1,19 @@
-"""The default at a third of its budget, with few, mismatched or leaking data, and other priors."""
+"""The default at a quarter of its budget, with few, mismatched or leaking data, and other priors."""
 
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.common import read_folder, show, write_clip
-from benchmarks.runs import BENCHMARKS, Run, Workplace
+from benchmarks.runs import BENCHMARKS, SHORT, Run, Workplace
 
-THIRD = "--steps 2500 --keep-snapshots true"
 CASES = {
-    "plain": "the data as they are",
     "louder": "noise-only clips 20 dB louder",
     "quieter": "noise-only clips 20 dB quieter",
     "leaking": "signal in a tenth of the noise-only clips",
     "few": "64 noisy and 64 noise-only clips",
 }
-PRIORS = ("0.3", "0.6", "0.9", "auto")
+PRIORS = ("0.3", "auto", "0.9")
 
 
 def write_case(case: str, train: Path, out: Path) -> None:
@@ -32,7 +30,7 @@ def write_case(case: str, train: Path, out: Path) -> None:
             signal, gain = clean[rng.integers(len(clean))], 10 ** (rng.uniform(-5, 10) / 20)
             noise[index] = noise[index] + gain * signal * noise[index].std() / signal.std()
     else:
-        noise = [clip * {"plain": 1, "louder": 10, "quieter": 0.1}[case] for clip in noise]
+        noise = [clip * {"louder": 10, "quieter": 0.1}[case] for clip in noise]
     for kind, clips in (("noisy", noisy), ("noise", noise)):
         for index, clip in enumerate(clips):
             write_clip(out / kind / f"{index:04d}.wav", clip)
@@ -42,15 +40,21 @@ def case_run(case: str, benchmark: str, place: Workplace) -> Run:
     if not (folder := place.folder / f"{benchmark}-{case}").exists():
         write_case(case, place.folder / benchmark / "train", folder)
     data = ("--noisy", folder / "noisy", "--noise", folder / "noise")
-    return Run(benchmark, case, flags=THIRD, data=data)
+    return Run(benchmark, case, flags=SHORT, data=data)
 
 
 def main() -> None:
     place = Workplace(__doc__)
-    cases = {CASES[case]: [case_run(case, b, place) for b in BENCHMARKS] for case in CASES}
+    cases = {"the data as they are": [Run(b, "short", flags=SHORT) for b in BENCHMARKS]}
+    cases |= {CASES[case]: [case_run(case, b, place) for b in BENCHMARKS] for case in CASES}
     priors = {
         prior: [
-            Run(b, f"prior{prior}", flags=f"--steps 1000 --prior {prior}", scored_on="valid")
+            Run(
+                b,
+                f"prior{prior}",
+                flags=f"--steps 600 --rounds 6 --validations 1 --prior {prior}",
+                scored_on="valid",
+            )
             for b in BENCHMARKS
         ]
         for prior in PRIORS

@@ -20,6 +20,7 @@ from pulse.recipe.template import write_recipe
 from pulse.scoring.si_snr import si_snr
 
 BENCHMARKS = ("speech", "birds")
+SHORT = "--steps 2000 --keep-snapshots true"
 
 
 @dataclass(frozen=True)

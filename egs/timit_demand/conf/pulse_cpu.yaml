@@ -20,7 +20,7 @@ risk: nnpu
 patches: 16
 
 batch_size: 8
-steps: 3000
+steps: 2000
 learning_rate: 0.001
 schedule: decay
 select: si_snri
