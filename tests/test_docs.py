@@ -1,0 +1,50 @@
+"""The docs' examples run, and their links lead somewhere."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, TINY
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def test_the_python_examples_run(pulse, model, corpus, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("exp/first").mkdir(parents=True)
+    shutil.copy(model, "exp/first")
+    shutil.copy(corpus / "noisy/000.wav", "noisy.wav")
+    assert pulse("export", "--model", "exp/first/model.pt", "model.onnx")[0] == 0
+    blocks = [block for page in PAGES for block in examples(page, "python")]
+    for block in blocks:
+        exec(block, {})
+    assert len(blocks) >= 3 and Path("enhanced.wav").exists()
+
+
+@pytest.mark.slow
+def test_the_commands_for_a_new_corpus_run(corpus, tmp_path):
+    for name in ("noisy", "noise"):
+        shutil.copytree(corpus / name, tmp_path / name)
+    script = examples(ROOT / "docs/new-corpus.md", "sh")[0]
+    script = script.replace("--tag first", f"--tag first --train-args '{TINY}'")
+    env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=env, check=True)
+    assert sorted(os.listdir(tmp_path / "enhanced")) == sorted(os.listdir(tmp_path / "noisy"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
