@@ -60,7 +60,7 @@ def run_measured(command: Sequence[object]) -> Cost:
     process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
     while process.poll() is None:
         peak = max(peak, _private_bytes(process))
-        time.sleep(0.1)
+        time.sleep(0.25)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, process.args)
     return Cost(time.perf_counter() - began, peak / 2**20)

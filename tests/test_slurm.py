@@ -11,7 +11,7 @@ from cluster import PROGRAMS, queued, running_cluster, slurm
 from helpers import TINY, Recipe, calls, noise, processes, wait_until, weights, write
 
 pytestmark = pytest.mark.slow
-LONG = f"{TINY} --steps 400"
+LONG = f"{TINY} --steps 200"
 ON_SLURM = ("--backend", "slurm", "--num-nodes", 2)
 
 
@@ -19,7 +19,9 @@ ON_SLURM = ("--backend", "slurm", "--num-nodes", 2)
 def cluster(need):
     need(all(map(shutil.which, PROGRAMS)), "Slurm and munge are not installed")
     need(os.geteuid() == 0, "the test cluster runs as root")
-    with running_cluster():
+    with pytest.MonkeyPatch.context() as patch, running_cluster():
+        # Both nodes share this machine's cores, where spinning threads would starve each other.
+        patch.setenv("OMP_WAIT_POLICY", "PASSIVE")
         yield
 
 
@@ -49,7 +51,7 @@ def prepared(undisturbed, tmp_path):
 def training(recipe, more=""):
     """Start at stage 3, and return when the student is under way."""
     process = recipe.start(*ON_SLURM, "--tag", "a", "--stage", 3, "--train-args", f"{LONG} {more}")
-    wait_until(lambda: "student step 80/" in recipe.log("a") or process.poll() is not None)
+    wait_until(lambda: "student step 40/" in recipe.log("a") or process.poll() is not None)
     return process
 
 
@@ -96,7 +98,7 @@ def test_stopped_training_resumes_exactly(prepared, undisturbed, how):
         assert "cancelled" in output and not queued()
     finish(prepared)
     assert prepared.outcome("a") == undisturbed.outcome("a")
-    assert how == "kill the launcher" or 80 <= resumed_at(prepared)[0] < 400
+    assert how == "kill the launcher" or 40 <= resumed_at(prepared)[0] < 200
 
 
 @pytest.mark.parametrize("how", ["scontrol requeue", "SIGUSR1"])
@@ -105,7 +107,7 @@ def test_requeued_training_goes_on_by_itself(prepared, undisturbed, how):
     slurm(*(["scancel", "--signal=USR1"] if how == "SIGUSR1" else how.split()), *queued())
     output = process.communicate()[0]
     assert process.returncode == 0, output
-    assert 80 <= resumed_at(prepared)[0] < 400
+    assert 40 <= resumed_at(prepared)[0] < 200
     assert prepared.outcome("a") == undisturbed.outcome("a")
 
 
