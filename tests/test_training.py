@@ -11,12 +11,14 @@ from helpers import CONF, PULSE, Recipe, calls, noise, settings, weights, write
 from scipy.signal import resample_poly
 
 from pulse.data.features import TrainingData
+from pulse.inference.model import Model
 from pulse.methods import plan_phases
 from pulse.methods.probe import best_bin_prior
 from pulse.training.diagnosis import bandwidth_warnings
 from pulse.training.gradients import accumulate_gradients
 from pulse.training.optimizers import Optimizer
 from pulse.training.ranks import Ranks
+from pulse.training.validation import is_preferred, validate
 
 DATA = "--clip-samples 16000 --n-fft 768 --hop-length 384 --window sqrt_hann"
 # A high prior and few patches put the negative term on both sides of zero.
@@ -119,6 +121,18 @@ def test_the_checkpoint_with_the_best_validation_is_the_model(dump, tmp_path):
     best = max(scores, key=scores.get)
     assert summary["selected_step"] == best != 24
     assert weights(tmp_path / "model.pt").equal(weights(tmp_path / f"snapshots/{best:08d}.pt"))
+
+
+def test_with_no_references_an_eroded_model_loses_and_a_like_one_wins(data, model):
+    def judged(bias):
+        loaded = Model.load(model)
+        with torch.no_grad():
+            loaded.net.head.bias[::3] += bias
+        return validate(loaded, data, "exchange", Ranks())
+
+    best = judged(0)
+    assert is_preferred(judged(0.05), best, "exchange")
+    assert not is_preferred(judged(8), best, "exchange")
 
 
 def test_mixit_has_three_outputs(data):

@@ -14,6 +14,9 @@ from pulse.stft import istft
 from pulse.training.ranks import Ranks
 
 _EXCHANGE_PAIRS = 96
+# Two kinds of noise are not quite exchangeable, so the score can drift down by 0.1 dB while
+# the model improves. A later checkpoint therefore wins unless it is clearly worse.
+_EXCHANGE_BIAS_DB = 0.2
 _CLIPS_FOR_A_GLANCE = 12
 
 
@@ -83,9 +86,8 @@ def _floor(spectrum: np.ndarray) -> float:
 def is_preferred(new: Validation, best: Validation, criterion: str) -> bool:
     """Whether a later checkpoint replaces the one chosen so far."""
     if criterion == "exchange":
-        # The estimate is noisy, so the later one wins unless it is clearly worse.
         gain = np.subtract(new.scores, best.scores)
-        return bool(gain.mean() >= -2 * gain.std() / math.sqrt(len(gain)))
+        return bool(gain.mean() >= -_EXCHANGE_BIAS_DB - 2 * gain.std() / math.sqrt(len(gain)))
     if new.silent != best.silent:
         return new.silent < best.silent
     return new.mean is None or best.mean is None or new.mean > best.mean
