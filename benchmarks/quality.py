@@ -21,15 +21,15 @@ ROWS = {
     "paper": ("the paper's method", "pulse_cpu", "", 3),
     "unweighted": ("the paper's, unweighted loss", "pulse_cpu", "--weighted false", 1),
     "unbiased": ("the paper's, unbiased risk", "pulse_cpu", "--risk unbiased", 1),
-    "short": ("the default, 2000 steps", "pulse_remix", SHORT, 1),
+    "short": ("the default, shorter", "pulse_remix", SHORT, 1),
     "filter": (
         "the same, from a training-free filter",
         "pulse_remix",
         f"{SHORT} --teacher filter",
         1,
     ),
-    "mixit": ("MixIT, 2500 steps", "mixit_compact", "--steps 2500", 1),
-    "noisy_target": ("noisy-target training, 2500 steps", "noisy_target", "--steps 2500", 1),
+    "mixit": ("MixIT", "mixit_compact", "--steps 2500", 1),
+    "noisy_target": ("noisy-target training", "noisy_target", "--steps 2500", 1),
 }
 
 
@@ -45,13 +45,12 @@ def runs_of(name: str, benchmark: str, place: Workplace) -> list[Run]:
 def trained_row(name: str, place: Workplace) -> list[str]:
     runs = [runs_of(name, benchmark, place) for benchmark in BENCHMARKS]
     speech, birds = ([place.results(run) for run in seeds] for seeds in runs)
-    minutes = max(place.cost(run).seconds for seeds in runs for run in seeds) / 60
     figures = ((speech, "si_snri"), (speech, "stoi"), (birds, "si_snri"))
     return [
         ROWS[name][0],
         *(mean_over_runs(*f) for f in figures),
         str(len(speech)),
-        f"{minutes:.1f}",
+        str(speech[0]["settings"]["steps"]),
     ]
 
 
@@ -90,11 +89,13 @@ def facts_of_the_default(benchmark: str, place: Workplace) -> dict[str, str]:
     enhancer = Enhancer(place.experiment(runs[0]) / "model.pt")
     untouched = [si_snr(enhancer(s, RATE), s) for _, s in place.clips(benchmark, "test")]
     silent = sum(place.results(run)["summary"]["si_snri"]["failed"] for run in runs)
+    seconds = [place.cost(run).seconds for run in runs]
     share = np.mean([place.si_snri(run) for run in runs]) / place.si_snri(supervised)
     return {
         "share of the supervised SI-SNRi": f"{share:.1%}",
         "chosen checkpoint below the best, worst seed (dB)": f"{max(map(place.shortfall, runs)):.2f}",
         "SI-SNR of clean input, median (dB)": f"{np.median(untouched):.1f}",
+        "minutes for stages 0 to 5, slowest seed": f"{max(seconds) / 60:.1f}",
         "silent outputs": str(silent),
         "peak memory (MB)": f"{max(place.cost(run).megabytes for run in runs):.0f}",
     }
@@ -105,7 +106,7 @@ def main() -> None:
     place.carry_out([run for row in product(ROWS, BENCHMARKS) for run in runs_of(*row, place)])
     print(machine(), end="\n\n")
     show(
-        ("method", "speech SI-SNRi (dB)", "speech STOI", "birds SI-SNRi (dB)", "seeds", "minutes"),
+        ("method", "speech SI-SNRi (dB)", "speech STOI", "birds SI-SNRi (dB)", "seeds", "steps"),
         [*(trained_row(name, place) for name in ROWS), *untrained_rows(place)],
     )
     speech, birds = (facts_of_the_default(benchmark, place) for benchmark in BENCHMARKS)

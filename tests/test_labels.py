@@ -147,3 +147,16 @@ def test_damage_gives_a_result_or_a_message_that_names_the_file(
             read(path)
         except PulseError as error:
             assert str(error).startswith(str(path))
+
+
+@pytest.mark.parametrize("start", ["n/a", "", "about 1.5"])
+def test_a_bad_first_row_is_not_taken_for_a_title(tmp_path, start):
+    (tmp_path / "a.txt").write_text(f"{start}\t2.25\twren\n3\t4\twren\n")
+    with pytest.raises(PulseError, match=r"a\.txt:1: .* is not a time"):
+        read_labels(tmp_path / "a.txt")
+
+
+def test_full_width_digits_and_brackets(tmp_path):
+    (tmp_path / "a.txt").write_text("Begin Time （s）\tEnd Time （s）\n１．５\t２\n")
+    (event,) = read_labels(tmp_path / "a.txt").events[None]
+    assert (event.start, event.end) == (1.5, 2)

@@ -54,7 +54,7 @@ def test_yaml_as_editors_save_it(tmp_path, encoding):
     ("text", "message"),
     [
         ("seed: 1\nlerning_rate: 1", r"conf.yaml:2: unknown key.*did you mean 'learning_rate'"),
-        ("prior: 1", r"conf.yaml:1: prior: 1 must lie strictly between 0 and 1"),
+        ("prior: 1", r"^\S+conf.yaml:1: prior: 1 must lie strictly between 0 and 1"),
         ("prior: 0", "strictly between"),
         ("seed: 1\nseed: 2", "conf.yaml:2: 'seed' is set twice"),
         ("sample_rate: 16,000", "not a whole number"),

@@ -114,7 +114,8 @@ def test_requeued_training_goes_on_by_itself(prepared, undisturbed, how):
 def test_near_its_time_limit_a_job_saves_and_requeues_itself(prepared):
     with (prepared / "conf/slurm.conf").open("a") as conf:
         conf.write("default time=1\n")
-    process = training(prepared, "--steps 999999 --requeue-seconds 45")
+    flags = f"{TINY} --steps 999999 --requeue-seconds 45"
+    process = prepared.start(*ON_SLURM, "--tag", "a", "--stage", 3, "--train-args", flags)
     wait_until(lambda: resumed_at(prepared))
     assert "Restarts=1" in slurm("scontrol", "show", "job", *queued())
     process.terminate()

@@ -3,7 +3,8 @@
 
 set -euo pipefail
 export PULSE_CALLER=$PWD
-cd "$(dirname "$0")"
+# sbatch runs a copy of this file, so call it from the recipe's folder.
+if [ -e "$(dirname "$0")/utils" ]; then cd "$(dirname "$0")"; fi
 
 stage=0             # first stage to run
 stop_stage=5        # last stage to run

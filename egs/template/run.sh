@@ -9,7 +9,8 @@
 # shellcheck disable=SC2034 # open_experiment reads the data options by name.
 set -euo pipefail
 export PULSE_CALLER=$PWD
-cd "$(dirname "$0")"
+# sbatch runs a copy of this file, so call it from the recipe's folder.
+if [ -e "$(dirname "$0")/utils" ]; then cd "$(dirname "$0")"; fi
 
 noisy=              # recordings with the sound you want, in noise
 noise=              # recordings of the noise alone

@@ -1,6 +1,7 @@
 """Settings from a YAML file, overridden by flags."""
 
 import io
+import sys
 from argparse import ArgumentTypeError
 from collections.abc import Sequence
 from dataclasses import Field, fields
@@ -77,6 +78,9 @@ def write_yaml(path: Path, settings: Settings) -> None:
 
 class _SettingsParser(configargparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        # configargparse wraps what the reader of the file has raised.
+        if isinstance(cause := sys.exc_info()[1], PulseError):
+            raise cause
         raise PulseError(f"{message}; 'pulse train --help' lists the settings")
 
 

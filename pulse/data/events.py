@@ -70,7 +70,7 @@ def _header_seconds(source: str) -> float | None:
 
 
 def _folded(text: str) -> str:
-    return unicodedata.normalize("NFC", text).casefold().strip()
+    return unicodedata.normalize("NFKC", text).casefold().strip()
 
 
 class _RecordingIndex:
@@ -140,6 +140,8 @@ def _read_events(
             continue
         if not named_for and len(files) == len(index.files) == 1:
             (named_for,) = index.files
+        if named_for and content.events == {None: []}:
+            logger.warning("%s: has no events, so all of its recording is taken as noise", file)
         for name, found in content.events.items():
             if recording := index.find(name, file) if name else named_for:
                 events.setdefault(recording, []).extend(found)

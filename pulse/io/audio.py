@@ -151,6 +151,10 @@ def open_audio(source: str | Path) -> Iterator[AudioReader]:
                 stream = stack.enter_context(open(source, "rb"))
             except OSError as error:
                 raise PulseError(f"{source}: cannot be opened: {error.strerror}") from error
+            except UnicodeError as error:
+                raise PulseError(
+                    f"{source}: not a name in this locale; set LC_ALL=C.UTF-8"
+                ) from error
         reader = AudioReader(str(source), *inspect_header(stream))
         stack.callback(reader.close)
         yield reader

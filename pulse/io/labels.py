@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from unicodedata import normalize
 
 from pulse.errors import PulseError
 from pulse.io.text import parse_number, read_lines
@@ -109,11 +110,17 @@ def _is_audacity_row(line: str) -> bool:
     return len(fields) >= 2 and all(parse_number(text) is not None for text in fields[:2])
 
 
+def _is_title(line: str) -> bool:
+    """A first row with one bad time is an error, not a title."""
+    if "\t" in line.rstrip():
+        return all(parse_number(cell) is None for cell in line.split("\t"))
+    return not re.match(r"\s*[\d.,-]+\s+[\d.,-]", line) and not _is_audacity_row(line)
+
+
 def _read_audacity(rows: Sequence[tuple[str, str]]) -> Labels:
     labels = Labels({None: []})
     for position, (where, line) in enumerate(rows):
-        is_title = position == 0 and not re.match(r"\s*[\d.,-]+\s+[\d.,-]", line)
-        if line.lstrip(' "').startswith("\\") or (is_title and not _is_audacity_row(line)):
+        if line.lstrip(' "').startswith("\\") or (position == 0 and _is_title(line)):
             continue
         start, end, text = [*_audacity_fields(line), "", ""][:3]
         labels.add(None, _seconds(start, where), _seconds(end, where), text, where)
@@ -121,7 +128,7 @@ def _read_audacity(rows: Sequence[tuple[str, str]]) -> Labels:
 
 
 def _column_name(text: str) -> str:
-    text = re.sub(r"[\s_(\[]+(s|secs?|seconds)[)\]]?$", "", text.strip().lower())
+    text = re.sub(r"[\s_(\[]+(s|secs?|seconds)[)\]]?$", "", normalize("NFKC", text).strip().lower())
     return re.sub(r"[\W_]", "", text)
 
 

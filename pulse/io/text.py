@@ -6,6 +6,7 @@ import math
 import os
 import re
 from pathlib import Path
+from unicodedata import normalize
 
 from pulse.errors import PulseError
 
@@ -80,7 +81,7 @@ def _unicode_encoding(raw: bytes) -> str:
 
 def parse_number(text: str) -> float | None:
     """A finite number with a decimal point or comma; None for anything else."""
-    text = text.strip().replace("\u2212", "-")
+    text = normalize("NFKC", text).strip().replace("\u2212", "-")
     if not _NUMBER.fullmatch(text):
         return None
     value = float(text.replace(",", "."))
