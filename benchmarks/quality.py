@@ -93,7 +93,7 @@ def facts_of_the_default(benchmark: str, place: Workplace) -> dict[str, str]:
     share = np.mean([place.si_snri(run) for run in runs]) / place.si_snri(supervised)
     return {
         "share of the supervised SI-SNRi": f"{share:.1%}",
-        "chosen checkpoint below the best, worst seed (dB)": f"{max(map(place.shortfall, runs)):.2f}",
+        "below the best checkpoint, worst seed (dB)": f"{max(map(place.shortfall, runs)):.2f}",
         "SI-SNR of clean input, median (dB)": f"{np.median(untouched):.1f}",
         "minutes for stages 0 to 5, slowest seed": f"{max(seconds) / 60:.1f}",
         "silent outputs": str(silent),

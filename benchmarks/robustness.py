@@ -1,4 +1,4 @@
-"""The default at a quarter of its budget, with few, mismatched or leaking data, and other priors."""
+"""Short runs of the default with few, mismatched or leaking data, and with other priors."""
 
 from pathlib import Path
 

@@ -156,7 +156,10 @@ def test_a_bad_first_row_is_not_taken_for_a_title(tmp_path, start):
         read_labels(tmp_path / "a.txt")
 
 
-def test_full_width_digits_and_brackets(tmp_path):
-    (tmp_path / "a.txt").write_text("Begin Time （s）\tEnd Time （s）\n１．５\t２\n")
+@pytest.mark.parametrize(
+    "text", ["Begin Time （s）\tEnd Time （s）\n１．５\t２", '"1.5"\t"2"\t"a"']
+)
+def test_full_width_and_quoted_numbers(tmp_path, text):
+    (tmp_path / "a.txt").write_text(text)
     (event,) = read_labels(tmp_path / "a.txt").events[None]
     assert (event.start, event.end) == (1.5, 2)

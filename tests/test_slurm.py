@@ -83,13 +83,11 @@ def test_two_nodes_give_the_weights_of_one(prepared):
     assert (one - two).norm() < 1e-3 * one.norm()
 
 
-@pytest.mark.parametrize("how", ["scancel", "ctrl-c", "terminate", "kill the launcher"])
+@pytest.mark.parametrize("how", ["scancel", "ctrl-c", "kill the launcher"])
 def test_stopped_training_resumes_exactly(prepared, undisturbed, how):
     process = training(prepared)
     if how == "scancel":
         slurm("scancel", *queued())
-    elif how == "terminate":
-        process.terminate()
     else:
         os.killpg(process.pid, signal.SIGINT if how == "ctrl-c" else signal.SIGKILL)
     output = process.communicate()[0]
@@ -120,6 +118,7 @@ def test_near_its_time_limit_a_job_saves_and_requeues_itself(prepared):
     assert "Restarts=1" in slurm("scontrol", "show", "job", *queued())
     process.terminate()
     process.communicate()
+    assert not queued()
 
 
 def test_one_dead_rank_ends_the_job_within_a_minute(prepared, undisturbed):

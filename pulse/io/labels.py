@@ -113,7 +113,7 @@ def _is_audacity_row(line: str) -> bool:
 def _is_title(line: str) -> bool:
     """A first row with one bad time is an error, not a title."""
     if "\t" in line.rstrip():
-        return all(parse_number(cell) is None for cell in line.split("\t"))
+        return all(parse_number(cell) is None for cell in _audacity_fields(line))
     return not re.match(r"\s*[\d.,-]+\s+[\d.,-]", line) and not _is_audacity_row(line)
 
 
