@@ -7,13 +7,18 @@ import numpy as np
 from benchmarks.common import read_folder, show, write_clip
 from benchmarks.runs import BENCHMARKS, SHORT, Run, Workplace
 
-CASES = {
-    "louder": "noise-only clips 20 dB louder",
-    "quieter": "noise-only clips 20 dB quieter",
-    "leaking": "signal in a tenth of the noise-only clips",
-    "few": "64 noisy and 64 noise-only clips",
+BRIEF = "--steps 600 --rounds 6 --validations 1 --prior"
+#: Each row's name, data and flags.
+ROWS = {
+    "2000 steps: the data as they are": ("short", None, SHORT),
+    "2000 steps: signal in a tenth of the noise-only clips": ("leaking", "leaking", SHORT),
+    "2000 steps: 64 noisy and 64 noise-only clips": ("few", "few", SHORT),
+    "600 steps: prior auto": ("auto", None, f"{BRIEF} auto"),
+    "600 steps: prior 0.3": ("low", None, f"{BRIEF} 0.3"),
+    "600 steps: prior 0.9": ("high", None, f"{BRIEF} 0.9"),
+    "600 steps: prior auto, noise-only clips 20 dB louder": ("louder", "louder", f"{BRIEF} auto"),
+    "600 steps: prior auto, noise-only clips 20 dB quieter": ("quiet", "quieter", f"{BRIEF} auto"),
 }
-PRIORS = ("0.3", "auto", "0.9")
 
 
 def write_case(case: str, train: Path, out: Path) -> None:
@@ -36,44 +41,26 @@ def write_case(case: str, train: Path, out: Path) -> None:
             write_clip(out / kind / f"{index:04d}.wav", clip)
 
 
-def case_run(case: str, benchmark: str, place: Workplace) -> Run:
+def run_of(title: str, benchmark: str, place: Workplace) -> Run:
+    name, case, flags = ROWS[title]
+    if case is None:
+        return Run(benchmark, name, flags=flags)
     if not (folder := place.folder / f"{benchmark}-{case}").exists():
         write_case(case, place.folder / benchmark / "train", folder)
     data = ("--noisy", folder / "noisy", "--noise", folder / "noise")
-    return Run(benchmark, case, flags=SHORT, data=data)
+    return Run(benchmark, name, flags=flags, data=data)
 
 
 def main() -> None:
     place = Workplace(__doc__)
-    cases = {"the data as they are": [Run(b, "short", flags=SHORT) for b in BENCHMARKS]}
-    cases |= {CASES[case]: [case_run(case, b, place) for b in BENCHMARKS] for case in CASES}
-    priors = {
-        prior: [
-            Run(
-                b,
-                f"prior{prior}",
-                flags=f"--steps 600 --rounds 6 --validations 1 --prior {prior}",
-                scored_on="valid",
-            )
-            for b in BENCHMARKS
-        ]
-        for prior in PRIORS
-    }
-    place.carry_out([run for runs in (cases | priors).values() for run in runs])
-    show(
-        ("test SI-SNRi (and dB below the run's best)", *BENCHMARKS),
-        (
-            [title, *(f"{place.si_snri(run):.2f} ({place.shortfall(run):.2f})" for run in runs)]
-            for title, runs in cases.items()
-        ),
-    )
-    show(
-        ("prior: valid SI-SNRi (and the prior used)", *BENCHMARKS),
-        (
-            [prior, *(f"{place.si_snri(r):.2f} ({place.results(r)['run']['prior']})" for r in runs)]
-            for prior, runs in priors.items()
-        ),
-    )
+    rows = {title: [run_of(title, benchmark, place) for benchmark in BENCHMARKS] for title in ROWS}
+    place.carry_out([run for runs in rows.values() for run in runs])
+
+    def cell(run: Run) -> str:
+        gap = f" ({place.shortfall(run):.2f} below the best)" if run.name == "few" else ""
+        return f"{place.si_snri(run):.2f}{gap}"
+
+    show(("SI-SNRi (dB)", *BENCHMARKS), ([title, *map(cell, runs)] for title, runs in rows.items()))
 
 
 if __name__ == "__main__":

@@ -32,7 +32,6 @@ class Run:
     seed: int = 0
     #: run.sh's data options, in place of the benchmark's train/noisy and train/noise.
     data: Sequence[object] = ()
-    scored_on: str = "test"
 
     @property
     def tag(self) -> str:
@@ -84,7 +83,7 @@ class Workplace:
 
     def shortfall(self, run: Run) -> float:
         """How far the chosen model falls below the best checkpoint, by true SI-SNRi."""
-        clips, means = self.clips(run.benchmark, run.scored_on), []
+        clips, means = self.clips(run.benchmark, "test"), []
         for path in [self.experiment(run) / "model.pt", *self.experiment(run).glob("snapshots/*")]:
             enhancer = Enhancer(path)
             means.append(float(np.mean([si_snr(enhancer(x, RATE), clean) for x, clean in clips])))
@@ -93,7 +92,7 @@ class Workplace:
     def _run(self, run: Run) -> None:
         if (record := self.experiment(run) / "cost.json").exists():
             return
-        train, test = (self.folder / run.benchmark / split for split in ("train", run.scored_on))
+        train, test = (self.folder / run.benchmark / split for split in ("train", "test"))
         command = [
             *(self.folder / "recipe/run.sh", "--tag", run.tag, "--conf", f"conf/{run.conf}.yaml"),
             *(run.data or ("--noisy", train / "noisy", "--noise", train / "noise")),
