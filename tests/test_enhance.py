@@ -129,6 +129,14 @@ def test_labels_mark_a_call_and_not_the_noise(enhance, tmp_path):
     assert events and all(3.9 < event.start < event.end < 5.1 for event in events)
 
 
+def test_recordings_with_one_stem_get_labels_of_their_own(enhance, tmp_path):
+    for name in ("a.wav", "a.flac", "b.wav"):
+        write(tmp_path / "in" / name, NOISY[:RATE], RATE, "PCM_16")
+    enhance(tmp_path / "in", tmp_path / "out", "--labels", "audacity")
+    names = sorted(path.name for path in tmp_path.glob("out/*.txt"))
+    assert names == ["a.flac.labels.txt", "a.wav.labels.txt", "b.labels.txt"]
+
+
 @pytest.mark.parametrize("conf", ["trained", "pulse_cpu", "mixit"])
 def test_onnx_matches_torch_at_any_length(pulse, model, tmp_path, conf):
     path = model if conf == "trained" else untrained(tmp_path / "model.pt", conf)

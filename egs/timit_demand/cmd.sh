@@ -3,7 +3,7 @@
 cmd_backend=local
 
 # train_cmd runs stages 1 and 2, cuda_cmd stage 3, and decode_cmd stages 4 and 5.
-# Kaldi's run.pl, slurm.pl and queue.pl work here too.
+# They are called as Kaldi's run.pl, slurm.pl and queue.pl are.
 case ${backend:-$cmd_backend} in
     local)
         train_cmd="utils/run_local.sh"

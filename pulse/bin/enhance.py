@@ -42,7 +42,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    targets = plan_targets(options.source, options.out, options.noise_out)
+    suffix = LABEL_SUFFIXES.get(options.labels)
+    targets = plan_targets(options.source, options.out, options.noise_out, suffix)
     # After the paths have been checked: these import torch.
     from pulse.inference.files import enhance_file
     from pulse.inference.model import Model

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pulse.inference.detection import LABEL_SUFFIXES, EventDetector
+from pulse.inference.detection import EventDetector
 from pulse.inference.streaming import Streamer
 from pulse.inference.targets import Target
 from pulse.io.audio import AudioReader, open_audio
@@ -43,9 +43,8 @@ def enhance_file(
             detector, frames = _write(streamer, reader, outputs, gain, lambda _: None)
     if reader.cut_short:
         logger.warning("%s: the file is cut short; enhanced as far as it goes", target.source)
-    if labels:
-        path = target.output.with_suffix(LABEL_SUFFIXES[labels])
-        detector.write(path, labels, frames / reader.rate)
+    if labels and target.labels:
+        detector.write(target.labels, labels, frames / reader.rate)
     return reader.rate
 
 

@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pulse.data.datadir import is_datadir
@@ -21,9 +21,18 @@ class Target:
     output: Path
     #: Where the removed noise goes, if it is wanted.
     noise_output: Path | None
+    #: Where the detected events go, if they are wanted.
+    labels: Path | None = None
 
 
-def plan_targets(source: Path, out: Path, noise_out: Path | None) -> list[Target]:
+def plan_targets(
+    source: Path, out: Path, noise_out: Path | None, label_suffix: str | None
+) -> list[Target]:
+    targets = _audio_targets(source, out, noise_out)
+    return _checked(_with_labels(targets, label_suffix) if label_suffix else targets)
+
+
+def _audio_targets(source: Path, out: Path, noise_out: Path | None) -> list[Target]:
     outs = [out, noise_out] if noise_out else [out]
     table = source / "wav.scp" if is_datadir(source) else source
     names: dict[Path, Path | str]
@@ -41,10 +50,22 @@ def plan_targets(source: Path, out: Path, noise_out: Path | None) -> list[Target
         output, *noise = (
             path / name if path.is_dir() or not path.suffix else path for path in outs
         )
-        return _checked([Target(source, output, noise[0] if noise else None)])
+        return [Target(source, output, noise[0] if noise else None)]
     else:
         raise PulseError(f"{source}: no such file or folder")
-    return _checked([Target(s, out / n, noise_out and noise_out / n) for n, s in names.items()])
+    return [Target(s, out / n, noise_out and noise_out / n) for n, s in names.items()]
+
+
+def _with_labels(targets: list[Target], suffix: str) -> list[Target]:
+    """`a.wav` gets `a.labels.txt` or, if there is an `a.flac` too, `a.wav.labels.txt`."""
+    stems = [target.output.with_suffix("") for target in targets]
+    counts = Counter(str(stem).casefold() for stem in stems)
+    return [
+        replace(
+            t, labels=Path(f"{stem if counts[str(stem).casefold()] == 1 else t.output}{suffix}")
+        )
+        for t, stem in zip(targets, stems, strict=True)
+    ]
 
 
 def _output_names(names: Sequence[Path]) -> list[Path]:
@@ -73,4 +94,4 @@ def _checked(targets: list[Target]) -> list[Target]:
 
 
 def _outputs(targets: list[Target]) -> Iterable[Path]:
-    return (path for target in targets for path in (target.output, target.noise_output) if path)
+    return (path for t in targets for path in (t.output, t.noise_output, t.labels) if path)
