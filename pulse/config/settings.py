@@ -60,7 +60,7 @@ class NetSettings:
     )
     input_norm: str = setting(
         "none",
-        choice("none", "level", "standardise", "noise_floor"),
+        choice("none", "level", "standardise"),
         "paper: normalise the input over a sliding window",
     )
     init: str = setting("default", choice("default", "he"), "paper: initialisation of the weights")

@@ -8,13 +8,11 @@ from torch.nn import functional
 
 from pulse.nets.base import ALL_FRAMES, MaskNet
 from pulse.nets.fast_layers import convolve, relu_dropout
-from pulse.nets.window import block_mean, block_of_each_frame, log_floor, sliding_mean
+from pulse.nets.window import block_mean, block_of_each_frame, sliding_mean
 
 _CHANNELS = (1, 8, 8, 16, 16, 32, 32, 64, 64, 128, 128)
 _KERNELS = (3, 3, 3, 3, 3, 3, 3, 3, 1, 1, 1)
 _COMPRESSION = 15
-# Less than 1, so that the input keeps a trace of the spectrum's shape.
-_OWN_FLOOR_SHARE = 0.85
 _HAMMING_MEAN_SQUARE = 0.3974
 
 
@@ -27,8 +25,7 @@ class PaperNet(MaskNet):
         pad_input: Pad a clip once, not at every layer, so that its edges score as patches do.
         compression: "power" raises magnitudes to 1/15; "divide" divides them by 15.
         input_norm: Over a sliding window: "level" scales the audio to unit variance;
-            "standardise" gives the compressed input zero mean and unit variance;
-            "noise_floor" measures it against each bin's floor, which a signal hardly moves.
+            "standardise" gives the compressed input zero mean and unit variance.
         init: "default" is torch's initialisation, and "he" that of He et al. (2015).
         dropout: Rate after every layer but the last.
         channel_dropout: Drop whole channels.
@@ -84,11 +81,7 @@ class PaperNet(MaskNet):
         else:
             # Three times as fast as a fractional power.
             plane = (magnitude.clamp_min(1e-30).log() / _COMPRESSION).exp()
-        if self.input_norm == "noise_floor":
-            floor = log_floor(block_mean(magnitude.square())) / 2
-            floor = floor.mean(2, keepdim=True).lerp(floor, _OWN_FLOOR_SHARE)
-            plane = (plane * (-floor / _COMPRESSION).exp()[:, block] - 1) * _COMPRESSION
-        elif self.input_norm == "standardise":
+        if self.input_norm == "standardise":
             level = local_mean(plane.mean(2, keepdim=True))
             centred = plane - level
             variance = local_mean(plane.square().mean(2, keepdim=True)) - level.square()

@@ -7,20 +7,20 @@ window: hamming
 net: paper
 mask: binary
 compression: power
-input_norm: noise_floor
+input_norm: standardise
 init: he
 dropout: 0
 
 method: pu
 prior: 0.6
 pu_loss: sigmoid
-logistic_warmup: 0.4
+logistic_warmup: 0.9
 weight_scaling: mean
 risk: nnpu
 patches: 16
 
 batch_size: 8
-steps: 2000
+steps: 2400
 learning_rate: 0.001
 schedule: decay
 select: si_snri
