@@ -16,7 +16,7 @@ _MOST_FRAMES = 1600
 _RANGE_DB = 70
 _VALIDATION_TITLES = {
     "valid_si_snri": "validation SI-SNRi (dB)",
-    "valid_exchange": "held-out score, with no clean audio (dB)",
+    "valid_exchange": "held-out score (dB)",
 }
 
 
