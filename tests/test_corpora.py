@@ -13,6 +13,7 @@ from pulse.corpora.timit import timit_sets
 from pulse.data.datadir import read_datadir
 from pulse.data.mixing import read_mix_list
 from pulse.io.audio import read_audio
+from pulse.io.files import read_json
 
 SHORT = "--max-steps 20 --batch-size 2 --clip-samples 4000"
 LAYOUTS = {
@@ -100,7 +101,9 @@ def test_each_timit_stage_runs_alone_and_no_test_data_reach_training(timit_recip
         options = ("--stage", stage, "--stop-stage", stage, "--tag", "alone", "--extras", "none")
         output = timit_recipe.run(*options, "--train-args", f"{SHORT} --max-steps 2", env=corpora)
     assert "skipped" in output and "STOI" in output
-    clips = next(path for path in timit_recipe.folder.glob("data/*-clips-*"))
+    # The recipe is shared, and pulse_released.yaml splits the noise in another way.
+    data = read_json(timit_recipe / "exp/alone/data.json")["data"]
+    (clips,) = timit_recipe.folder.glob(f"data/{data}-clips-*")
     train, valid, test = (
         read_mix_list(clips / f"{split}_noisy/mix.list").values()
         for split in ("train", "valid", "test")

@@ -9,6 +9,7 @@ from pulse.data.datadir import read_datadir
 from pulse.data.mixing import read_mix_list
 from pulse.io.audio import read_audio
 from pulse.io.tables import read_table
+from pulse.scoring.si_snr import si_snr
 
 TAG = ("--tag", "a", "--train-args", TINY)
 
@@ -57,7 +58,11 @@ def test_kaldi_directories_with_segments_pipes_and_references(recipe, tmp_path):
         (tmp_path / name).write_text(text)
     output = recipe.run("--noisy", "noisy", "--noise", "noise", *TAG)
     assert "1_2-b runs on to 9.50 s; it is used as far as it goes" in output
-    assert recipe.results("a")["summary"]["si_snri"]["output"]["mean"] > 3
+    # The end of 1_2 is held out, and its reference must be the same stretch.
+    clean, added = (sound(9, 0)[int(6.875 * RATE) :] for sound in (calls, noise))
+    scores = recipe.results("a")["summary"]["si_snr"]
+    assert scores["input"]["mean"] == pytest.approx(si_snr(clean + added, clean), abs=0.01)
+    assert scores["output"]["mean"] > scores["input"]["mean"]
     assert_lhotse_imports(recipe)
 
 
