@@ -19,9 +19,13 @@ STRETCH = 30 * RATE
 def changing_noise(corpus: Path) -> tuple[np.ndarray, np.ndarray]:
     """Twelve stretches of clean and noisy speech, each with its own noise, level and SNR."""
     rng = np.random.default_rng(0)
-    speech = np.concatenate([x / x.std() for x in read_folder(corpus / "speech/test").values()])
+    # Some recordings have a large offset, which is neither speech nor noise.
+    utterances, noises = (
+        [(x - x.mean()) / x.std() for x in read_folder(corpus / name / "test").values()]
+        for name in ("speech", "noise")
+    )
+    speech = np.concatenate(utterances)
     clean = 0.02 * speech[: 12 * STRETCH].reshape(12, STRETCH)
-    noises = list(read_folder(corpus / "noise/test").values())
     noise = np.stack([np.resize(noises[n], STRETCH) for n in rng.permutation(len(noises))[:12]])
     gains = 0.02 * 10 ** (-rng.uniform(-5, 10, 12) / 20) / noise.std(1)
     return clean, (clean + gains[:, None] * noise).astype(np.float32)
@@ -43,8 +47,9 @@ def main() -> None:
 
     stereo = resample(noisy[:4].reshape(2, -1), RATE, 48_000)
     small, large = (Enhancer(options.model, piece_seconds=s)(stereo, 48_000) for s in (2, 100))
-    error = 10 * np.log10(np.square(small - large).sum() / np.square(large).sum() + 1e-30)
-    rows.append(("pieces of 2 s against one piece", f"{error:.0f} dB"))
+    error = np.square(small - large).sum() / np.square(large).sum()
+    difference = f"{10 * np.log10(error):.0f} dB" if error else "identical"
+    rows.append(("pieces of 2 s against one piece", difference))
 
     for minutes in (10, 180):
         with tempfile.TemporaryDirectory() as folder:
