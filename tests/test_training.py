@@ -71,6 +71,13 @@ def gradient(phase, step, micro_batch):
     return objective, torch.cat([weight.grad.flatten() for weight in phase.net.parameters()])
 
 
+def test_the_unbiased_risk_starts_after_the_logistic_warmup(data):
+    (phase,) = plan_phases(settings("pulse_unbiased", f"{DATA} --steps 10"), data)
+    for step, coefficients in ((3, (0.0, -1.0)), (4, (1.0, 1.0))):
+        phase.before_step(step)
+        assert phase.objective([0.2, -0.1]).coefficients == coefficients
+
+
 def test_accumulation_gives_the_whole_batchs_gradient_on_both_branches(data):
     torch.manual_seed(0)
     (phase,) = plan_phases(settings("pulse_cpu", BRANCHY), data)

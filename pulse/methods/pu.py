@@ -25,11 +25,15 @@ class PuPhase(PairedPhase):
     ) -> None:
         super().__init__(net, settings, data)
         self._probe = probe
+        self._is_warming_up = False
 
     @property
     def prior(self) -> float:
         prior = self.settings.method.prior
         return self._probe[0].prior if isinstance(prior, str) else prior
+
+    def before_step(self, step: int) -> None:
+        self._is_warming_up = step < self.settings.method.logistic_warmup * self.steps
 
     def terms(self, batch: Sequence[Tensor], step: int) -> Tensor:
         method = self.settings.method
@@ -47,7 +51,8 @@ class PuPhase(PairedPhase):
     def objective(self, terms: Sequence[float]) -> Objective:
         positive, negative = terms
         method = self.settings.method
-        if method.risk == "unbiased":
+        # With the logistic loss the unbiased risk has no lower bound, and a warm-up would diverge.
+        if method.risk == "unbiased" and not self._is_warming_up:
             return Objective((1.0, 1.0), {"loss": positive + negative})
         log = {"loss": positive + max(0.0, negative), "corrected": float(negative < -method.beta)}
         return Objective(nnpu_coefficients(negative, method.beta, method.gamma), log)
