@@ -74,8 +74,7 @@ def gradient(phase, step, micro_batch):
 def test_the_unbiased_risk_starts_after_the_logistic_warmup(data):
     (phase,) = plan_phases(settings("pulse_unbiased", f"{DATA} --steps 10"), data)
     for step, coefficients in ((3, (0.0, -1.0)), (4, (1.0, 1.0))):
-        phase.before_step(step)
-        assert phase.objective([0.2, -0.1]).coefficients == coefficients
+        assert phase.objective([0.2, -0.1], step).coefficients == coefficients
 
 
 def test_accumulation_gives_the_whole_batchs_gradient_on_both_branches(data):

@@ -48,7 +48,7 @@ class Phase(nn.Module):
         """The terms of the loss, (term_count,), each a mean over the examples."""
         raise NotImplementedError
 
-    def objective(self, terms: Sequence[float]) -> Objective:
+    def objective(self, terms: Sequence[float], step: int) -> Objective:
         """Combine the terms, given their means over the batch of all ranks."""
         return Objective((1.0,), {"loss": terms[0]})
 

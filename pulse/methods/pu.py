@@ -25,20 +25,19 @@ class PuPhase(PairedPhase):
     ) -> None:
         super().__init__(net, settings, data)
         self._probe = probe
-        self._is_warming_up = False
 
     @property
     def prior(self) -> float:
         prior = self.settings.method.prior
         return self._probe[0].prior if isinstance(prior, str) else prior
 
-    def before_step(self, step: int) -> None:
-        self._is_warming_up = step < self.settings.method.logistic_warmup * self.steps
+    def _is_warming_up(self, step: int) -> bool:
+        return step < self.settings.method.logistic_warmup * self.steps
 
     def terms(self, batch: Sequence[Tensor], step: int) -> Tensor:
         method = self.settings.method
         scores, weights = self.scores_and_weights(batch, step)
-        is_logistic = method.pu_loss == "logistic" or step < method.logistic_warmup * self.steps
+        is_logistic = method.pu_loss == "logistic" or self._is_warming_up(step)
         return pu_risk_terms(
             scores[:, 0],
             scores[:, 1],
@@ -48,11 +47,11 @@ class PuPhase(PairedPhase):
             loss=logistic_loss if is_logistic else sigmoid_loss,
         )
 
-    def objective(self, terms: Sequence[float]) -> Objective:
+    def objective(self, terms: Sequence[float], step: int) -> Objective:
         positive, negative = terms
         method = self.settings.method
         # With the logistic loss the unbiased risk has no lower bound, and a warm-up would diverge.
-        if method.risk == "unbiased" and not self._is_warming_up:
+        if method.risk == "unbiased" and not self._is_warming_up(step):
             return Objective((1.0, 1.0), {"loss": positive + negative})
         log = {"loss": positive + max(0.0, negative), "corrected": float(negative < -method.beta)}
         return Objective(nnpu_coefficients(negative, method.beta, method.gamma), log)

@@ -34,7 +34,7 @@ def accumulate_gradients(phase: Phase, step: int, ranks: Ranks, micro_batch: int
         totals += terms.detach().cpu()
         if chunk is not chunks[-1]:
             terms.sum().backward()
-    objective = phase.objective(ranks.sum(totals).tolist())
+    objective = phase.objective(ranks.sum(totals).tolist(), step)
     if chunks:
         coefficients = terms.new_tensor(objective.coefficients)
         is_usual = all(coefficient == 1 for coefficient in objective.coefficients)
