@@ -99,6 +99,9 @@ class MethodSettings:
     teacher: str = setting("pu", choice("pu", "filter"), "remix: source of the first targets")
     teacher_steps: int = setting(150, integer(1), "remix: steps for the PU teacher")
     rounds: int = setting(8, integer(1), "remix: sets of targets, the teacher's included")
+    screen_noise: bool = setting(
+        False, boolean, "remix: set aside noise-only clips that seem to hold the wanted sound"
+    )
     probe_steps: int = setting(
         0, integer(0), "steps for the probe that compares the folders and estimates the prior"
     )

@@ -30,7 +30,8 @@ class FeatureSet:
         self.folder = folder
         self._audio = self._locations("feats.scp")
         self._clean = self._locations("clean.scp") if (folder / "clean.scp").exists() else []
-        self.samples = [int(count) for count in read_table(folder / "utt2num_samples").values()]
+        lengths = read_table(folder / "utt2num_samples")
+        self.names, self.samples = list(lengths), [int(count) for count in lengths.values()]
 
     def __len__(self) -> int:
         return len(self._audio)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from pulse.data.sampling import mean_power, shuffled_index
 from pulse.methods.phase import Example, Phase, helper_settings
 from pulse.methods.probe import plan_probe
 from pulse.methods.pu import PuPhase
+from pulse.methods.screening import NoiseScreen
 from pulse.methods.targeted import TargetedPhase
 from pulse.nets import CompactNet, MaskNet, build_net
 
@@ -55,6 +57,7 @@ class Student(TargetedPhase):
         self.average = copy.deepcopy(self.net).requires_grad_(False)
         self.labeller = copy.deepcopy(self.average)
         self.register_buffer("round", torch.tensor(0))
+        self.screen = NoiseScreen(data.noise, self.steps) if settings.method.screen_noise else None
         self._first_mask = first_mask
         self._masks: dict[int, _Label] = {}
         self._pool = -1
@@ -79,6 +82,14 @@ class Student(TargetedPhase):
             average.lerp_(current, share)
         for kept, statistics in zip(self.average.buffers(), self.net.buffers(), strict=True):
             kept.copy_(statistics)
+        if self.screen:
+            self.screen.listen(step, partial(self._mask, soft_mask(self.average)))
+
+    def warnings(self) -> list[str]:
+        return self.screen.warnings() if self.screen else []
+
+    def noise_clip(self, index: int, rng: np.random.Generator) -> np.ndarray:
+        return self.data.noise.spectrum(self.screen.trusted(index, rng) if self.screen else index)
 
     def example(self, number: int) -> Example:
         index = min(self._candidates(number), key=lambda index: self._label(index).doubt)
@@ -100,13 +111,16 @@ class Student(TargetedPhase):
         if index not in self._masks:
             magnitude = np.abs(self.data.noisy.spectrum(index))
             mask_of = soft_mask(self.labeller) if self.round else self._first_mask
-            with torch.no_grad():
-                mask = mask_of(torch.from_numpy(magnitude)[None].to(self.device))[0].cpu().numpy()
+            mask = self._mask(mask_of, magnitude)
             kept = mask * magnitude
             doubt = float(np.vdot(kept, magnitude - kept) / (np.vdot(kept, kept) + 1e-30))
             mask = mask**_EXPONENT if self.round else mask
             self._masks[index] = _Label((mask * 65535).astype(np.uint16), doubt)
         return self._masks[index]
+
+    @torch.no_grad()
+    def _mask(self, mask_of: MaskFunction, magnitude: np.ndarray) -> np.ndarray:
+        return mask_of(torch.from_numpy(magnitude)[None].to(self.device))[0].cpu().numpy()
 
 
 def soft_mask(net: MaskNet) -> MaskFunction:

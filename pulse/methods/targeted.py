@@ -22,10 +22,14 @@ class TargetedPhase(Phase):
         rng, noises = self.rng(number), self.data.noise
         if self.settings.method.augment:
             frames = min(self.clip_frames, self.crop_frames + _CONTEXT_FRAMES)
-            noise = noises.spectrum(int(rng.integers(len(noises))))
+            noise = self.noise_clip(int(rng.integers(len(noises))), rng)
             return remix(target, noise, frames, rng, least_power)
         target = target[random_frames(len(target), self.clip_frames, rng)]
-        return self.scaled(target, self.clip(noises, number, rng))
+        noise = self.noise_clip(self.index(noises, number), rng)
+        return self.scaled(target, noise[random_frames(len(noise), self.clip_frames, rng)])
+
+    def noise_clip(self, index: int, rng: np.random.Generator) -> np.ndarray:
+        return self.data.noise.spectrum(index)
 
     def scaled(self, target: np.ndarray, noise: np.ndarray) -> Example:
         gain = self.loss_gain(target + noise)

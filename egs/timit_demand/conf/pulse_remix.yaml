@@ -13,6 +13,7 @@ prior: 0.6
 probe_steps: 150
 teacher_steps: 150
 rounds: 12
+screen_noise: true
 signal_loss: log_error
 augment: true
 crop_frames: 24

@@ -1,0 +1,68 @@
+"""Noise-only clips that hold the wanted sound are found, set aside and named."""
+
+import numpy as np
+import pytest
+from helpers import Recipe, calls, noise, settings, write
+
+from pulse.data.features import TrainingData
+from pulse.methods import plan_phases
+from pulse.methods.screening import NoiseScreen
+
+LEAKS = range(0, 60, 10)
+FLAGS = "--clip-samples 16000 --probe-steps 0 --teacher-steps 60 --steps 500 --batch-size 4"
+STEPS = 500
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("leaking")
+    for seed in range(60):
+        write(folder / f"noisy/{seed}.wav", calls(1, seed) + noise(1, seed))
+        name, gain = (f"leak{seed}", 1) if seed in LEAKS else (f"pure{seed}", 0)
+        write(folder / f"noise/{name}.wav", noise(1, 100 + seed) + gain * calls(1, 100 + seed))
+    recipe = Recipe.new(folder / "recipe")
+    data = ("--noisy", folder / "noisy", "--noise", folder / "noise")
+    recipe.run(*data, "--tag", "a", "--stop-stage", 3, "--train-args", f"{FLAGS} --validations 1")
+    return recipe
+
+
+@pytest.fixture(scope="module")
+def data(trained):
+    return TrainingData.open(trained.dump)
+
+
+def swept(screen, steps, gain):
+    for step in steps:
+        screen.listen(step, lambda magnitude: np.full_like(magnitude, gain))
+    return screen
+
+
+def test_training_names_the_clips_with_signal(trained):
+    (line,) = [line for line in trained.log("a").splitlines() if "set them aside" in line]
+    names = line.split("cases: ")[1].split(". If")[0].split(", ")
+    assert len(names) >= 3 and all(name.startswith("leak") for name in names)
+
+
+def test_a_suspect_clip_is_never_remixed(data):
+    *_, student = plan_phases(settings(flags=FLAGS), data)
+    student.screen.kept[3] = 0.5
+    drawn = [student.noise_clip(3, np.random.default_rng(seed)) for seed in range(200)]
+    assert not any(np.array_equal(clip, data.noise.spectrum(3)) for clip in drawn)
+    assert np.array_equal(student.noise_clip(4, np.random.default_rng(0)), data.noise.spectrum(4))
+
+
+def test_an_untrained_student_is_not_asked(data):
+    assert not swept(NoiseScreen(data.noise, STEPS), range(75), 1).kept.any()
+
+
+def test_at_most_a_fifth_is_set_aside_and_a_learnt_noise_returns(data):
+    screen = swept(NoiseScreen(data.noise, STEPS), range(300), 0.5)
+    assert screen.kept.tolist() == pytest.approx([0.25] * len(data.noise), rel=1e-3)
+    assert len(screen.suspects()) == len(data.noise) // 5 and screen.warnings()
+    swept(screen, range(300, STEPS), 0.1)
+    assert not len(screen.suspects()) and not screen.warnings()
+
+
+def test_a_run_too_short_to_judge_gives_no_warning(data):
+    screen = swept(NoiseScreen(data.noise, 40), range(40), 1)
+    assert len(screen.suspects()) and not screen.warnings()
