@@ -41,6 +41,25 @@ def pu_risk_terms(
     return torch.stack([positive, negative])
 
 
+def warmup_terms(
+    noise_scores: Tensor,
+    noisy_scores: Tensor,
+    prior: float,
+    *,
+    noise_weights: Tensor | float = 1.0,
+    noisy_weights: Tensor | float = 1.0,
+    loss: BinLoss = logistic_loss,
+) -> Tensor:
+    """2 prior * mean_P w l(f, +1) and mean_U w l(f, -1), shaped (2,).
+
+    With the sigmoid loss their sum is the unbiased PU risk plus a constant (du Plessis et al.
+    2014). With the logistic loss it has the same best boundary, and neither saturates nor
+    falls below zero.
+    """
+    noise = 2 * prior * (noise_weights * loss(noise_scores, +1)).mean()
+    return torch.stack([noise, (noisy_weights * loss(noisy_scores, -1)).mean()])
+
+
 def nnpu_coefficients(negative: float, beta: float, gamma: float) -> tuple[float, float]:
     """The factor on each term in Algorithm 1 of Kiryo et al. (2017)."""
     return (1.0, 1.0) if negative >= -beta else (0.0, -gamma)

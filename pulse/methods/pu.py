@@ -8,7 +8,13 @@ from torch import Tensor
 
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
-from pulse.losses.pu import logistic_loss, nnpu_coefficients, pu_risk_terms, sigmoid_loss
+from pulse.losses.pu import (
+    logistic_loss,
+    nnpu_coefficients,
+    pu_risk_terms,
+    sigmoid_loss,
+    warmup_terms,
+)
 from pulse.methods.paired import PairedPhase
 from pulse.methods.phase import Example, Objective, Phase
 from pulse.methods.probe import Probe, plan_probe
@@ -37,8 +43,9 @@ class PuPhase(PairedPhase):
     def terms(self, batch: Sequence[Tensor], step: int) -> Tensor:
         method = self.settings.method
         scores, weights = self.scores_and_weights(batch, step)
-        is_logistic = method.pu_loss == "logistic" or self._is_warming_up(step)
-        return pu_risk_terms(
+        is_warming_up = self._is_warming_up(step)
+        is_logistic = method.pu_loss == "logistic" or is_warming_up
+        return (warmup_terms if is_warming_up else pu_risk_terms)(
             scores[:, 0],
             scores[:, 1],
             self.prior,
@@ -50,8 +57,7 @@ class PuPhase(PairedPhase):
     def objective(self, terms: Sequence[float], step: int) -> Objective:
         positive, negative = terms
         method = self.settings.method
-        # With the logistic loss the unbiased risk has no lower bound, and a warm-up would diverge.
-        if method.risk == "unbiased" and not self._is_warming_up(step):
+        if method.risk == "unbiased" or self._is_warming_up(step):
             return Objective((1.0, 1.0), {"loss": positive + negative})
         log = {"loss": positive + max(0.0, negative), "corrected": float(negative < -method.beta)}
         return Objective(nnpu_coefficients(negative, method.beta, method.gamma), log)

@@ -12,9 +12,9 @@ init: he
 dropout: 0
 
 method: pu
-prior: 0.6
+prior: 0.55
 pu_loss: sigmoid
-logistic_warmup: 0.9
+logistic_warmup: 0.7
 weight_scaling: mean
 risk: nnpu
 patches: 16
