@@ -12,7 +12,7 @@ from pulse.losses import (
     pu_risk_terms,
     sigmoid_loss,
 )
-from pulse.losses.pu import warmup_terms
+from pulse.losses.pu import convex_risk_terms
 
 # sigmoid(LN3) = 3/4, and its slope there is 3/16.
 LN3 = math.log(3)
@@ -54,12 +54,12 @@ def test_pu_risk_equals_the_supervised_risk_on_labelled_data(loss):
     assert terms.sum().item() == pytest.approx(supervised.item(), rel=1e-12)
 
 
-def test_with_the_sigmoid_loss_the_warmup_is_the_pu_risk_plus_a_constant():
+def test_with_the_sigmoid_loss_the_convex_form_is_the_pu_risk_plus_a_constant():
     torch.manual_seed(0)
     scores, (noise, noisy) = torch.randn(2, 100).double(), torch.rand(2, 100).double()
     options = {"noise_weights": noise, "noisy_weights": noisy, "loss": sigmoid_loss}
-    warmup, risk = (terms(*scores, 0.7, **options).sum() for terms in (warmup_terms, pu_risk_terms))
-    assert (warmup - risk).item() == pytest.approx(0.7 * noise.mean().item(), rel=1e-12)
+    convex, risk = (f(*scores, 0.7, **options).sum() for f in (convex_risk_terms, pu_risk_terms))
+    assert (convex - risk).item() == pytest.approx(0.7 * noise.mean().item(), rel=1e-12)
 
 
 def test_signal_losses_equal_their_equations():

@@ -73,16 +73,23 @@ def gradient(phase, step, micro_batch):
     return objective, torch.cat([weight.grad.flatten() for weight in phase.net.parameters()])
 
 
-@pytest.mark.parametrize(("conf", "coefficients"), [("pulse", (0, -1)), ("pulse_unbiased", (1, 1))])
-def test_the_pu_risk_starts_after_the_warmup(data, conf, coefficients):
-    (phase,) = plan_phases(settings(conf, f"{DATA} --steps 10 --patches 2"), data)
+@pytest.mark.parametrize(
+    ("conf", "flags", "warmup_terms", "coefficients"),
+    [
+        ("pulse", "", (0.7, 0.3), [(0, -1), (0, -1)]),
+        ("pulse_unbiased", "", (0.7, 0.3), [(0, -1), (1, 1)]),
+        ("pulse", "--warmup-risk convex", (1.4, 1), [(1, 1), (0, -1)]),
+    ],
+)
+def test_the_risk_starts_after_the_warmup(data, conf, flags, warmup_terms, coefficients):
+    (phase,) = plan_phases(settings(conf, f"{DATA} --steps 10 --patches 2 {flags}"), data)
     for weight in phase.net.parameters():
         weight.detach().zero_()
     batch = [torch.from_numpy(array)[None] for array in phase.example(0)]
     # Every score is 0 and every weight 1, at a prior of 0.7.
-    assert phase.terms(batch, 3).tolist() == pytest.approx(np.log(2) * np.array([1.4, 1]), rel=1e-4)
+    assert (phase.terms(batch, 3) / np.log(2)).tolist() == pytest.approx(warmup_terms, rel=1e-4)
     assert phase.terms(batch, 4).tolist() == pytest.approx([0.35, 0.15], rel=1e-4)
-    assert phase.objective([0.2, -0.1], 4).coefficients == coefficients
+    assert [phase.objective([0.2, -0.1], step).coefficients for step in (3, 4)] == coefficients
 
 
 def test_accumulation_gives_the_whole_batchs_gradient_on_both_branches(data):

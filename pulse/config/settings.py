@@ -80,8 +80,9 @@ class MethodSettings:
         "share of the noisy audio that is noise, or 'auto' to estimate it",
     )
     pu_loss: str = setting("sigmoid", choice("sigmoid", "logistic"), "loss of one bin")
-    logistic_warmup: float = setting(
-        0.0, number(0, 1), "share of steps on a convex stand-in for the PU risk"
+    logistic_warmup: float = setting(0.0, number(0, 1), "share of steps that use the logistic loss")
+    warmup_risk: str = setting(
+        "nnpu", choice("nnpu", "convex"), "in the warm-up, the non-negative risk or a convex form"
     )
     weighted: bool = setting(True, boolean, "weight each bin's PU loss by its magnitude")
     weight_scaling: str = setting(

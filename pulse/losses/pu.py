@@ -41,7 +41,7 @@ def pu_risk_terms(
     return torch.stack([positive, negative])
 
 
-def warmup_terms(
+def convex_risk_terms(
     noise_scores: Tensor,
     noisy_scores: Tensor,
     prior: float,

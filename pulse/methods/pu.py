@@ -9,11 +9,11 @@ from torch import Tensor
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
 from pulse.losses.pu import (
+    convex_risk_terms,
     logistic_loss,
     nnpu_coefficients,
     pu_risk_terms,
     sigmoid_loss,
-    warmup_terms,
 )
 from pulse.methods.paired import PairedPhase
 from pulse.methods.phase import Example, Objective, Phase
@@ -40,12 +40,15 @@ class PuPhase(PairedPhase):
     def _is_warming_up(self, step: int) -> bool:
         return step < self.settings.method.logistic_warmup * self.steps
 
-    def terms(self, batch: Sequence[Tensor], step: int) -> Tensor:
+    def _risk(self, step: int) -> str:
+        # With the logistic loss the unbiased risk has no lower bound, so a warm-up has its own.
         method = self.settings.method
+        return method.warmup_risk if self._is_warming_up(step) else method.risk
+
+    def terms(self, batch: Sequence[Tensor], step: int) -> Tensor:
         scores, weights = self.scores_and_weights(batch, step)
-        is_warming_up = self._is_warming_up(step)
-        is_logistic = method.pu_loss == "logistic" or is_warming_up
-        return (warmup_terms if is_warming_up else pu_risk_terms)(
+        is_logistic = self.settings.method.pu_loss == "logistic" or self._is_warming_up(step)
+        return (convex_risk_terms if self._risk(step) == "convex" else pu_risk_terms)(
             scores[:, 0],
             scores[:, 1],
             self.prior,
@@ -57,7 +60,7 @@ class PuPhase(PairedPhase):
     def objective(self, terms: Sequence[float], step: int) -> Objective:
         positive, negative = terms
         method = self.settings.method
-        if method.risk == "unbiased" or self._is_warming_up(step):
+        if self._risk(step) != "nnpu":
             return Objective((1.0, 1.0), {"loss": positive + negative})
         log = {"loss": positive + max(0.0, negative), "corrected": float(negative < -method.beta)}
         return Objective(nnpu_coefficients(negative, method.beta, method.gamma), log)

@@ -14,7 +14,8 @@ dropout: 0
 method: pu
 prior: 0.55
 pu_loss: sigmoid
-logistic_warmup: 0.7
+logistic_warmup: 0.95
+warmup_risk: convex
 weight_scaling: mean
 risk: nnpu
 patches: 16
