@@ -25,7 +25,8 @@ ROWS = {
     "filter": (
         "the same, from a training-free filter",
         "pulse_remix",
-        f"{SHORT} --teacher filter",
+        # The filter's targets hold the hard noises, which the screen would then set aside.
+        f"{SHORT} --teacher filter --screen-noise false",
         1,
     ),
     "mixit": ("MixIT", "mixit_compact", "--steps 2500", 1),

@@ -9,12 +9,13 @@ from pulse.methods import plan_phases
 from pulse.methods.screening import NoiseScreen
 
 LEAKS = range(0, 60, 10)
-FLAGS = "--clip-samples 16000 --probe-steps 0 --teacher-steps 60 --steps 500 --batch-size 4"
-STEPS = 500
+STEPS = 1000
+FLAGS = f"--clip-samples 16000 --probe-steps 0 --teacher-steps 60 --steps {STEPS} --batch-size 4"
+OPTIONS = ("--tag", "a", "--train-args", f"{FLAGS} --validations 1")
 
 
 @pytest.fixture(scope="module")
-def trained(tmp_path_factory):
+def dumped(tmp_path_factory):
     folder = tmp_path_factory.mktemp("leaking")
     for seed in range(60):
         write(folder / f"noisy/{seed}.wav", calls(1, seed) + noise(1, seed))
@@ -22,13 +23,13 @@ def trained(tmp_path_factory):
         write(folder / f"noise/{name}.wav", noise(1, 100 + seed) + gain * calls(1, 100 + seed))
     recipe = Recipe.new(folder / "recipe")
     data = ("--noisy", folder / "noisy", "--noise", folder / "noise")
-    recipe.run(*data, "--tag", "a", "--stop-stage", 3, "--train-args", f"{FLAGS} --validations 1")
+    recipe.run(*data, *OPTIONS, "--stop-stage", 2)
     return recipe
 
 
 @pytest.fixture(scope="module")
-def data(trained):
-    return TrainingData.open(trained.dump)
+def data(dumped):
+    return TrainingData.open(dumped.dump)
 
 
 def swept(screen, steps, gain):
@@ -37,8 +38,10 @@ def swept(screen, steps, gain):
     return screen
 
 
-def test_training_names_the_clips_with_signal(trained):
-    (line,) = [line for line in trained.log("a").splitlines() if "set them aside" in line]
+@pytest.mark.slow
+def test_training_names_the_clips_with_signal(dumped):
+    dumped.run(*OPTIONS, "--stage", 3, "--stop-stage", 3)
+    (line,) = [line for line in dumped.log("a").splitlines() if "set them aside" in line]
     names = line.split("cases: ")[1].split(". If")[0].split(", ")
     assert len(names) >= 3 and all(name.startswith("leak") for name in names)
 
@@ -51,18 +54,21 @@ def test_a_suspect_clip_is_never_remixed(data):
     assert np.array_equal(student.noise_clip(4, np.random.default_rng(0)), data.noise.spectrum(4))
 
 
-def test_an_untrained_student_is_not_asked(data):
-    assert not swept(NoiseScreen(data.noise, STEPS), range(75), 1).kept.any()
+@pytest.mark.parametrize(("steps", "start"), [(300, 300), (600, 300), (8000, 1200)])
+def test_an_untrained_student_is_not_asked(data, steps, start):
+    screen = swept(NoiseScreen(data.noise, steps), range(start), 1)
+    assert not screen.kept.any()
+    assert swept(screen, range(start, steps), 1).kept.any() == (steps > start)
 
 
 def test_at_most_a_fifth_is_set_aside_and_a_learnt_noise_returns(data):
-    screen = swept(NoiseScreen(data.noise, STEPS), range(300), 0.5)
+    screen = swept(NoiseScreen(data.noise, STEPS), range(600), 0.5)
     assert screen.kept.tolist() == pytest.approx([0.25] * len(data.noise), rel=1e-3)
     assert len(screen.suspects()) == len(data.noise) // 5 and screen.warnings()
-    swept(screen, range(300, STEPS), 0.1)
+    swept(screen, range(600, STEPS), 0.1)
     assert not len(screen.suspects()) and not screen.warnings()
 
 
 def test_a_run_too_short_to_judge_gives_no_warning(data):
-    screen = swept(NoiseScreen(data.noise, 40), range(40), 1)
+    screen = swept(NoiseScreen(data.noise, 600), range(600), 1)
     assert len(screen.suspects()) and not screen.warnings()

@@ -29,8 +29,8 @@ SWAPPED = (
     "that the others do not have."
 )
 ALIKE = (
-    "The two folders sound alike: nothing sets the noisy recordings apart from the noise-only "
-    "ones, so there is little to learn. Listen to a few of each. Take recordings with the sound "
+    "The two folders sound alike: little sets the noisy recordings apart from the noise-only "
+    "ones, so the model may be poor. Listen to a few of each. Take recordings with the sound "
     "you want out of the noise folder, and trim the noisy ones to the stretches that have it."
 )
 

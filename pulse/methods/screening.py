@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from pulse.data.features import FeatureSet
 from pulse.data.sampling import mean_power, unit_power
 
-# Before this share of the steps, hard noises still pass for signal.
-_START = 0.15
+# Before this share of the steps, and this many, hard noises still pass for signal.
+_START, _EARLIEST_STEP = 0.15, 300
 # A clip is heard again in each sweep, so one that was wrongly set aside can return.
 _SWEEPS = 3
 _MOST_CLIPS_A_STEP = 4
@@ -23,7 +23,8 @@ _SUSPECT_KEPT_ENERGY = 0.1
 _MOST_SUSPECTS = 0.2
 # One or two in a hundred are suspect even in a folder with no signal.
 _SUSPECTS_WORTH_A_WARNING = 0.05
-_STEPS_WORTH_A_WARNING = 500
+# A shorter run ends before it has learnt the hard noises.
+_STEPS_WORTH_A_WARNING = 1000
 _CLIPS_NAMED = 5
 
 
@@ -35,8 +36,9 @@ class NoiseScreen(nn.Module):
         super().__init__()
         self.register_buffer("kept", torch.zeros(len(noise)))
         self._noise, self._steps = noise, steps
-        self._start = int(_START * steps)
-        self._clips_a_step = min(_MOST_CLIPS_A_STEP, _SWEEPS * len(noise) / (steps - self._start))
+        self._start = max(_EARLIEST_STEP, int(_START * steps))
+        listening_steps = max(1, steps - self._start)
+        self._clips_a_step = min(_MOST_CLIPS_A_STEP, _SWEEPS * len(noise) / listening_steps)
 
     def listen(self, step: int, mask_of: Callable[[np.ndarray], np.ndarray]) -> None:
         """Hear this step's part of the sweep."""

@@ -45,7 +45,7 @@ def collapse_warning(validation: Validation, settings: Settings, steps: int) -> 
     else:
         return None
     if steps < 100:
-        cause = f"it was trained for only {steps} steps"
+        cause = f"it was trained for only {steps} step{'s' * (steps != 1)}"
     elif settings.net.net.startswith("paper") and settings.net.input_norm in ("none", "level"):
         cause = "its input is almost constant; set 'input_norm: standardise' and 'init: he'"
     elif settings.method.method in ("pu", "remix"):
