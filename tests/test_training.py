@@ -123,9 +123,8 @@ def test_two_ranks_give_the_weights_and_the_score_of_one(dump, data, tmp_path):
     assert any(disagreements)
     one, two = (train(dump, tmp_path / n, "pulse_cpu", f"{BRANCHY} --num-nodes {n}") for n in "12")
     assert (one["ranks"], two["ranks"], len(data.valid_noisy)) == (1, 2, 5)
-    # Adam magnifies rounding in the few weights with almost no gradient, so judge them together.
     alone, shared = (weights(tmp_path / n / "model.pt") for n in "12")
-    assert (alone - shared).abs().mean() < 5e-5
+    assert torch.allclose(alone, shared, atol=1e-4)
     assert abs(one["validation_score"] - two["validation_score"]) < 1e-3
 
 
