@@ -91,7 +91,9 @@ class Phase(nn.Module):
 
     def clip(self, clips: FeatureSet, number: int, rng: np.random.Generator) -> np.ndarray:
         """The n-th clip of the shuffled set, at full length."""
-        spectrum = clips.spectrum(self.index(clips, number))
+        return self.at_clip_length(clips.spectrum(self.index(clips, number)), rng)
+
+    def at_clip_length(self, spectrum: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return spectrum[random_frames(len(spectrum), self.clip_frames, rng)]
 
     def crop(self, frames: int, step: int) -> slice:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pulse.config.settings import Settings
 from pulse.data.features import FeatureSet, TrainingData
-from pulse.losses.pu import logistic_loss
+from pulse.losses.pu import convex_risk_terms
 from pulse.methods.paired import PairedPhase
 from pulse.methods.phase import helper_settings
 from pulse.nets import CompactNet
@@ -49,9 +49,15 @@ class Probe(PairedPhase):
 
     def terms(self, batch: Sequence[Tensor], step: int) -> Tensor:
         scores, weights = self.scores_and_weights(batch, step)
-        noise = weights[:, 0] * logistic_loss(scores[:, 0], +1)
-        noisy = weights[:, 1] * logistic_loss(scores[:, 1], -1)
-        return (noise.mean() + noisy.mean()).unsqueeze(0) / 2
+        # At a prior of a half, this is plain classification of one folder against the other.
+        terms = convex_risk_terms(
+            scores[:, 0],
+            scores[:, 1],
+            0.5,
+            noise_weights=weights[:, 0],
+            noisy_weights=weights[:, 1],
+        )
+        return terms.mean(0, keepdim=True)
 
     def finish(self) -> None:
         noise, loud_noise = self._histograms(self.data.noise, self.data.valid_noise)

@@ -6,7 +6,6 @@ import numpy as np
 from torch import Tensor
 
 from pulse.data.augment import remix
-from pulse.data.sampling import random_frames
 from pulse.losses.approximation import SignalLoss, log_error_loss, magnitude_loss, power
 from pulse.methods.phase import Example, Phase
 
@@ -24,9 +23,9 @@ class TargetedPhase(Phase):
             frames = min(self.clip_frames, self.crop_frames + _CONTEXT_FRAMES)
             noise = self.noise_clip(int(rng.integers(len(noises))), rng)
             return remix(target, noise, frames, rng, least_power)
-        target = target[random_frames(len(target), self.clip_frames, rng)]
+        target = self.at_clip_length(target, rng)
         noise = self.noise_clip(self.index(noises, number), rng)
-        return self.scaled(target, noise[random_frames(len(noise), self.clip_frames, rng)])
+        return self.scaled(target, self.at_clip_length(noise, rng))
 
     def noise_clip(self, index: int, rng: np.random.Generator) -> np.ndarray:
         return self.data.noise.spectrum(index)
