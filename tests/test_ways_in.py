@@ -8,7 +8,7 @@ from lhotse.kaldi import load_kaldi_data_dir
 from pulse.data.datadir import read_datadir
 from pulse.data.mixing import read_mix_list
 from pulse.io.audio import read_audio
-from pulse.io.tables import read_table
+from pulse.io.kaldi_tables import read_table
 from pulse.scoring.si_snr import si_snr
 
 TAG = ("--tag", "a", "--train-args", TINY)

@@ -12,7 +12,7 @@ from pulse.allocator import keep_freed_memory
 from pulse.config.values import number
 from pulse.errors import PulseError
 from pulse.inference.detection import LABEL_SUFFIXES
-from pulse.inference.targets import plan_targets
+from pulse.inference.output_plan import plan_targets
 from pulse.progress import progress_bar
 
 logger = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ def run(options: Namespace) -> int:
     suffix = LABEL_SUFFIXES.get(options.labels)
     targets = plan_targets(options.source, options.out, options.noise_out, suffix)
     # After the paths have been checked: these import torch.
-    from pulse.inference.files import enhance_file
+    from pulse.inference.file_enhancer import enhance_file
     from pulse.inference.model import Model
     from pulse.inference.streaming import Streamer
 

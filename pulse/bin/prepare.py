@@ -15,7 +15,7 @@ from pulse.config.values import number
 from pulse.data.datadir import write_datadir
 from pulse.data.events import EventOptions
 from pulse.data.names import KINDS, SPLITS
-from pulse.data.ways_in import gather_sets, option_name
+from pulse.data.preparation import gather_sets, option_name
 from pulse.errors import PulseError
 
 _SETS = {f"{split}_{kind}": option_name(split, kind) for split, kind in product(SPLITS, KINDS)}

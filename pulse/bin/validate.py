@@ -7,8 +7,8 @@ import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from pulse.data.inputs import read_input
-from pulse.data.validation import examine
+from pulse.data.inspection import examine
+from pulse.data.recordings import read_input
 
 logger = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from pulse.data.anchoring import caller_folder
+from pulse.data.recordings import caller_folder
 from pulse.errors import PulseError
 from pulse.io.download import Archive, fetch_and_unpack
 

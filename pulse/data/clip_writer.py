@@ -11,7 +11,7 @@ from pulse.data.datadir import Utterance, write_datadir
 from pulse.errors import PulseError, some
 from pulse.io.audio_writer import write_audio
 from pulse.io.files import write_text
-from pulse.io.tables import write_table
+from pulse.io.kaldi_tables import write_table
 
 logger = logging.getLogger(__name__)
 

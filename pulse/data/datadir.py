@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pulse.errors import PulseError
 from pulse.io.files import digest
-from pulse.io.tables import Table, read_table, write_table
+from pulse.io.kaldi_tables import Table, read_table, write_table
 from pulse.io.text import parse_number
 
 

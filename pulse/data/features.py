@@ -11,7 +11,7 @@ from pulse.data.names import TRAINING_SETS
 from pulse.errors import PulseError
 from pulse.io.ark import read_record, write_ark
 from pulse.io.audio import read_audio
-from pulse.io.tables import read_table
+from pulse.io.kaldi_tables import read_table
 from pulse.stft import stft
 
 

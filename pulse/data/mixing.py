@@ -14,7 +14,7 @@ from pulse.data.excerpts import ExcerptReader
 from pulse.data.names import MIX_LIST
 from pulse.errors import PulseError
 from pulse.io.folders import safe_ids
-from pulse.io.tables import read_table, write_table
+from pulse.io.kaldi_tables import read_table, write_table
 
 _DRAWS_FOR_SOUND = 100
 

@@ -14,7 +14,7 @@ from pulse.data.datadir import Utterance, read_datadir
 from pulse.data.features import write_features
 from pulse.data.names import TRAINING_SETS
 from pulse.io.files import digest, write_json
-from pulse.io.tables import write_table
+from pulse.io.kaldi_tables import write_table
 from pulse.recipe.array import ArrayWork
 from pulse.recipe.cut import describe_clips
 

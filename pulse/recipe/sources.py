@@ -6,8 +6,8 @@ from dataclasses import astuple
 from pathlib import Path
 
 from pulse.data.datadir import Utterance, is_datadir, read_datadir, write_datadir
+from pulse.data.inspection import examine
 from pulse.data.names import KINDS, MIX_LIST, SPLITS
-from pulse.data.validation import examine
 from pulse.errors import PulseError
 from pulse.io.audio import files_read_by
 from pulse.io.files import digest, file_state, locked, write_text

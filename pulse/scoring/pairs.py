@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from pulse.data.datadir import Utterance
-from pulse.data.inputs import read_input, with_references
+from pulse.data.recordings import read_input, with_references
 from pulse.errors import PulseError, some
 from pulse.io.audio import open_audio, read_audio
 from pulse.io.folders import safe_ids
+from pulse.io.kaldi_tables import read_table
 from pulse.io.resample import resample
-from pulse.io.tables import read_table
 from pulse.io.text import parse_number
 
 logger = logging.getLogger(__name__)

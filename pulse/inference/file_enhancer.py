@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from pulse.inference.detection import EventDetector
+from pulse.inference.output_plan import Target
 from pulse.inference.streaming import Streamer
-from pulse.inference.targets import Target
 from pulse.io.audio import AudioReader, open_audio
 from pulse.io.audio_writer import Encoding, audio_writer, choose_encoding
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pulse.data.datadir import is_datadir
-from pulse.data.inputs import read_input
+from pulse.data.recordings import read_input
 from pulse.errors import PulseError
 from pulse.io.audio import files_read_by
 from pulse.io.audio_writer import LOSSLESS

@@ -1,15 +1,19 @@
 """Read whatever a user points to: a folder of audio, a data directory, a table or one file."""
 
 import logging
+import os
+import shlex
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from pulse.data.anchoring import anchored
 from pulse.data.datadir import Utterance, is_datadir, read_datadir, scp_value
 from pulse.errors import PulseError, some
+from pulse.io.ark import is_location
+from pulse.io.audio import is_pipe
 from pulse.io.folders import find_audio
-from pulse.io.tables import read_table
+from pulse.io.kaldi_tables import read_table
 
 logger = logging.getLogger(__name__)
 
@@ -41,3 +45,41 @@ def with_references(
     if spare := sorted(set(references) - {u.recording for u in noisy}):
         logger.warning("%s: not used, as no noisy recording has the name: %s", clean, some(spare))
     return [replace(u, reference=references[u.recording]) for u in noisy]
+
+
+def caller_folder() -> Path:
+    """The working folder or, under run.sh, the one that it was called from."""
+    return Path(os.environ.get("PULSE_CALLER", "."))
+
+
+def anchored(utterances: Sequence[Utterance], table: Path) -> list[Utterance]:
+    """Find what the relative paths of someone else's wav.scp are relative to.
+
+    The working folder is tried first, as Kaldi would, and then the folders that hold the table.
+    """
+    bases = [caller_folder(), *table.absolute().parents]
+    return [
+        replace(
+            utterance,
+            source=_anchor(utterance.source, bases),
+            reference=utterance.reference and _anchor(utterance.reference, bases),
+        )
+        for utterance in utterances
+    ]
+
+
+def _anchor(source: str, bases: Sequence[Path]) -> str:
+    files = [source, source.rpartition(":")[0]] if is_location(source) else [source]
+    if is_pipe(source):
+        with suppress(ValueError):
+            files = shlex.split(source[:-1])
+    relative = [file for file in files if not os.path.isabs(file)]
+    for base in bases:
+        if any(os.path.isfile(base / file) for file in relative):
+            if base.samefile("."):
+                break
+            folder = str(base.absolute())
+            return (
+                f"cd {shlex.quote(folder)} && {source}" if is_pipe(source) else f"{folder}/{source}"
+            )
+    return source

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from pulse.data.clips import Sets
 from pulse.data.events import EventOptions, segments_from_events
-from pulse.data.inputs import read_input, with_references
 from pulse.data.names import SPLITS
+from pulse.data.recordings import read_input, with_references
 from pulse.errors import PulseError, some
 
 logger = logging.getLogger(__name__)
