@@ -12,7 +12,7 @@ from pulse.bin.options import accept_settings
 from pulse.config.parsing import parse_settings
 from pulse.config.values import integer
 from pulse.launch.processes import INTERRUPTED
-from pulse.launch.ranks import rank_starter, supervise
+from pulse.launch.starter import rank_starter, supervise
 from pulse.recipe.experiment import Experiment
 
 logger = logging.getLogger(__name__)

@@ -8,6 +8,7 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
+from pulse.cpus import usable_cpus
 from pulse.errors import PulseError
 from pulse.launch.jobs import Jobs
 from pulse.launch.processes import Signals, describe_status, die_with_parent
@@ -16,10 +17,6 @@ _OPTIONS = frozenset(
     "gpu mem num_threads num_nodes time max_jobs_run config name"
     " partition account constraint".split()
 )
-
-
-def usable_cpus() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _Job:

@@ -9,8 +9,8 @@ from pathlib import Path
 import torch
 
 from pulse.config.settings import RunSettings
-from pulse.launch.ranks import stop_file
 from pulse.launch.slurm_job import seconds_left
+from pulse.launch.starter import stop_file
 from pulse.training.ranks import Ranks
 
 

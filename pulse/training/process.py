@@ -10,8 +10,8 @@ from pulse.allocator import keep_freed_memory
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
 from pulse.launch.processes import INTERRUPTED, die_with_parent
-from pulse.launch.ranks import is_supervised, stop_file
 from pulse.launch.slurm_job import requeue_own_job
+from pulse.launch.starter import is_supervised, stop_file
 from pulse.recipe.experiment import Experiment
 from pulse.training.interrupts import Action, Interrupts
 from pulse.training.ranks import joined_ranks
