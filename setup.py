@@ -18,6 +18,7 @@ setup(
     package_data={"pulse": ["py.typed", "scoring/*.jinja", "template/*.*", "template/*/*"]},
     entry_points={"console_scripts": ["pulse = pulse.bin.main:main"]},
     install_requires=[
+        "av>=14",
         "configargparse>=1.7",
         "fast_bss_eval>=0.1.4",
         "jinja2>=3.1",

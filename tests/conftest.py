@@ -1,7 +1,6 @@
 import os
 import shutil
 import sys
-from pathlib import Path
 
 import pytest
 from helpers import TINY, Recipe, write_corpus
@@ -12,7 +11,6 @@ from pulse.bin.main import main
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="run the slow suites too")
     parser.addoption("--require-tools", action="store_true", help="fail where a tool is missing")
-    parser.addoption("--formats", type=Path, help="folder of files that other programs wrote")
 
 
 def pytest_configure(config):

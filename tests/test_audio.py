@@ -1,9 +1,11 @@
 import pickle
+from pathlib import Path
 
 import kaldi_native_io
 import kaldiio
 import numpy as np
 import pytest
+import scipy.io
 import soundfile
 from helpers import RATE, calls, decibels, write
 
@@ -124,18 +126,23 @@ def test_a_pickled_record_is_refused(tmp_path):
         read_record(f"{tmp_path}/a.ark:2")
 
 
-def test_files_that_other_programs_wrote(request, pulse):
-    if not (folder := request.config.getoption("--formats")):
-        pytest.skip("pass --formats FOLDER")
+def test_wav_files_that_other_programs_wrote(pulse, need):
+    paths = sorted(Path(scipy.io.__file__).parent.glob("tests/data/*.wav"))
+    need(len(paths) > 15, "SciPy is installed without its test data")
     refused = ("no-data", "incomplete-chunk", "36bit", "45bit", "53bit", "S-64bit")
-    for path in [*folder.glob("wav/*"), *folder.glob("sphere/*")]:
+    for path in paths:
         if any(word in path.name for word in refused):
             with pytest.raises(PulseError, match=path.name):
                 read_audio(path)
         else:
             expected = soundfile.read(path, dtype="float32", always_2d=True)[0]
-            assert np.array_equal(read_audio(path)[0], expected)
+            assert np.array_equal(read_audio(path)[0], expected), path.name
             assert ("cut short" in pulse("validate", path)[2]) == ("early-eof" in path.name)
-    for path in folder.glob("ark/*"):
-        key, matrix = next(kaldiio.load_ark(str(path)))
-        assert np.array_equal(read_record(f"{path}:{len(key) + 1}"), matrix)
+
+
+@pytest.mark.parametrize("mode", ["ark", "ark,t"])
+def test_arks_that_kaldis_own_code_wrote(tmp_path, mode):
+    matrix = np.linspace(0, 1, 60, dtype=np.float32).reshape(12, 5)
+    with kaldi_native_io.FloatMatrixWriter(f"{mode}:{tmp_path}/a.ark") as writer:
+        writer.write("a", matrix)
+    assert np.allclose(read_record(f"{tmp_path}/a.ark:2"), matrix)

@@ -1,6 +1,8 @@
 """Remove the noise from a file, a folder tree or a wav.scp.
 
-The output keeps the input's length, rate, channels, level and folder structure.
+The output keeps the input's length, rate, channels, level, metadata and folder structure.
+For one file, IN or OUT may be - for standard input or output. A run over many files resumes.
+A file in an output's place is kept as NAME.~1~, unless it is an unchanged output of this command.
 A bad file is listed and passed over, and the exit status is then 1.
 """
 
@@ -20,13 +22,13 @@ logger = logging.getLogger(__name__)
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--model", type=Path, required=True, help="exp/TAG/model.pt")
-    parser.add_argument("source", type=Path, metavar="IN")
-    parser.add_argument("out", type=Path, metavar="OUT")
+    parser.add_argument("source", metavar="IN")
+    parser.add_argument("out", metavar="OUT")
     parser.add_argument("--mask", choices=("soft", "binary"), help="by default, the model's own")
     parser.add_argument(
         "--max-attenuation-db", type=number(0), metavar="DB", help="lower nothing by more"
     )
-    parser.add_argument("--noise-out", type=Path, metavar="OUT", help="write what was removed too")
+    parser.add_argument("--noise-out", metavar="OUT", help="write what was removed too")
     parser.add_argument(
         "--labels", choices=LABEL_SUFFIXES, help="write the detected events beside each output"
     )
@@ -45,7 +47,7 @@ def run(options: Namespace) -> int:
     suffix = LABEL_SUFFIXES.get(options.labels)
     targets = plan_targets(options.source, options.out, options.noise_out, suffix)
     # After the paths have been checked: these import torch.
-    from pulse.inference.file_enhancer import enhance_file
+    from pulse.inference.file_enhancer import FileEnhancer
     from pulse.inference.model import Model
     from pulse.inference.streaming import Streamer
 
@@ -57,19 +59,20 @@ def run(options: Namespace) -> int:
         options.keep_above_band,
         options.piece_seconds,
     )
-    failures, rates = [], set()
+    enhance = FileEnhancer(streamer, options.model, options.labels)
+    failures, rates = [], []
     layout = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
     with progress_bar(total=len(targets), bar_format=layout) as bar:
         for done, target in enumerate(targets, 1):
             try:
-                rate = enhance_file(
-                    streamer, target, options.labels, lambda share: bar.update(0.999 * share)
-                )
-                rates.add(rate)
+                rates.append(enhance(target, lambda share: bar.update(0.999 * share)))
             except PulseError as error:
                 failures.append(error)
             bar.n = done
-    if max(rates, default=0) > streamer.model.sample_rate and not options.keep_above_band:
+    if finished := rates.count(None):
+        logger.info("%d files were finished by an earlier run, and are left as they are", finished)
+    highest_rate = max(filter(None, rates), default=0)
+    if highest_rate > streamer.model.sample_rate and not options.keep_above_band:
         logger.info(
             "Sound above %g kHz, the top of the model's band, was removed; "
             "--keep-above-band passes it",

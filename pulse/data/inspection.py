@@ -49,10 +49,8 @@ def _measure(source: str, warnings: list[str], may_be_silent: bool = False) -> f
         raise PulseError(f"{source}: holds no samples; remove it or export it again")
     if np.all(low == high) and not may_be_silent:
         raise PulseError(f"{source}: digital silence, which teaches nothing; remove it")
-    seconds = frames / reader.rate
-    if reader.cut_short:
-        warnings.append(f"{source}: the file is cut short; its first {seconds:.2f} s are used")
-    return seconds
+    warnings += reader.warnings()
+    return frames / reader.rate
 
 
 def _check_reference(reference: str, source: str, seconds: float, warnings: list[str]) -> None:

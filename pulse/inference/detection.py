@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pulse.io.files import write_text
+from pulse.io.backups import write_text_keeping
 
 # A frame is active if this many bins are surely signal: a soft mask above 0.88.
 _SURE_SCORE, _LEAST_BINS = -2.0, 2
@@ -58,4 +58,4 @@ class EventDetector:
                 lines.append(f"{number}\tSpectrogram 1\t1\t{times}\t{band}\tsignal\n")
             else:
                 lines.append(f"{times}\tsignal\n\\\t{band}\n")
-        write_text(path, "".join(lines))
+        write_text_keeping(path, "".join(lines))

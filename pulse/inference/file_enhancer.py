@@ -1,19 +1,28 @@
-"""Enhance one file to another, keeping its length, rate, channels and level."""
+"""Enhance one file to another, keeping its length, rate, channels, level and metadata."""
 
 import logging
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from pulse import __version__
+from pulse.errors import PulseError
 from pulse.inference.detection import EventDetector
+from pulse.inference.output_files import checksum, job_of, output_file
 from pulse.inference.output_plan import Target
 from pulse.inference.streaming import Streamer
-from pulse.io.audio import AudioReader, open_audio
-from pulse.io.audio_writer import Encoding, audio_writer, choose_encoding
+from pulse.io.audio import AudioReader, open_bytes
+from pulse.io.audio_writer import Encoding, choose_encoding
+from pulse.io.byte_ranges import ByteRange
+from pulse.io.files import digest
+from pulse.io.metadata import Metadata, read_metadata
 
 logger = logging.getLogger(__name__)
+_NOTES = ("Enhanced", "Noise that was removed")
 
 
 class _WouldClip(Exception):
@@ -21,59 +30,108 @@ class _WouldClip(Exception):
         self.peak = peak
 
 
-def enhance_file(
-    streamer: Streamer, target: Target, labels: str | None, advance: Callable[[float], object]
-) -> int:
-    """Returns the file's rate. `labels` is a form of labels; `advance` hears of each share done."""
-    with open_audio(target.source) as reader:
-        paths = filter(None, (target.output, target.noise_output))
-        values = reader.frames * reader.channels
-        outputs = {path: choose_encoding(path, reader.subtype, values) for path in paths}
+@dataclass(frozen=True)
+class _Work:
+    reader: AudioReader
+    metadata: Metadata
+    target: Target
+    #: The job of each of the target's audio outputs.
+    jobs: list[str]
+
+
+@dataclass(frozen=True)
+class FileEnhancer:
+    streamer: Streamer
+    model_file: Path
+    #: The form in which detected events are written, if they are wanted.
+    labels: str | None = None
+
+    def __call__(self, target: Target, advance: Callable[[float], object]) -> int | None:
+        """Returns the file's rate, or None if it was finished already.
+
+        `advance` hears of each share that is done.
+        """
         try:
-            detector, frames = _write(streamer, reader, outputs, 1.0, advance)
+            with open_bytes(target.source) as file:
+                is_begun = target.resumes and Path(target.output).exists()
+                if is_begun and _is_finished(target, self._jobs(file, target)):
+                    return None
+                with closing(AudioReader(str(target.source), file)) as reader:
+                    work = _Work(reader, read_metadata(file), target, self._jobs(file, target))
+                    self._enhance(work, advance)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise PulseError(f"{target.output}: cannot be written: {error.strerror}") from error
+        for warning in reader.warnings():
+            logger.warning("%s", warning)
+        return reader.rate
+
+    @cached_property
+    def _method(self) -> str:
+        streamer = self.streamer
+        options = streamer.mask, streamer.max_attenuation_db, streamer.keep_above_band
+        with open_bytes(self.model_file) as model:
+            return digest(__version__, checksum(model), options, self.labels)
+
+    def _jobs(self, source: ByteRange, target: Target) -> list[str]:
+        content = source.size, checksum(source)
+        return [digest(self._method, content, note) for note in _NOTES[: len(target.audio)]]
+
+    def _enhance(self, work: _Work, advance: Callable[[float], object]) -> None:
+        reader = work.reader
+        values = reader.frames * reader.channels
+        encodings = [choose_encoding(path, reader.subtype, values) for path in work.target.audio]
+        try:
+            self._write(work, encodings, 1.0, advance)
         except _WouldClip as clipping:
-            # Rare, so a second pass costs less than always going through a scratch file.
-            floats = {path: form for path, e in outputs.items() if (form := e.as_float())}
-            if len(floats) == len(outputs):
-                outputs, gain, cure = floats, 1.0, "written with float samples"
+            # Rare, so a second pass costs less than always going through float samples.
+            floats = [form for encoding in encodings if (form := encoding.as_float())]
+            if len(floats) == len(encodings):
+                encodings, gain, cure = floats, 1.0, "written with float samples"
             else:
                 gain = 0.999 / clipping.peak
                 cure = f"lowered by {-20 * np.log10(gain):.2f} dB"
-            logger.warning("%s: would clip, so it is %s", target.output, cure)
-            detector, frames = _write(streamer, reader, outputs, gain, lambda _: None)
-    if reader.cut_short:
-        logger.warning("%s: the file is cut short; enhanced as far as it goes", target.source)
-    if labels and target.labels:
-        detector.write(target.labels, labels, frames / reader.rate)
-    return reader.rate
+            logger.warning("%s: would clip, so it is %s", work.target.output, cure)
+            self._write(work, encodings, gain, lambda _: None)
+
+    def _write(
+        self,
+        work: _Work,
+        encodings: list[Encoding],
+        gain: float,
+        advance: Callable[[float], object],
+    ) -> None:
+        reader, target = work.reader, work.target
+        stft, model_rate = self.streamer.model.stft, self.streamer.model.sample_rate
+        detector = EventDetector(stft.hop_length / model_rate, model_rate / stft.n_fft)
+        peak = 0.0
+        with ExitStack() as stack:
+            files = [
+                stack.enter_context(
+                    output_file(path, reader.rate, reader.channels, form, work.metadata, note, job)
+                )
+                for path, form, note, job in zip(
+                    target.audio, encodings, _NOTES, work.jobs, strict=False
+                )
+            ]
+            for piece in self.streamer.pieces(reader.read, reader.rate):
+                parts = (piece.enhanced, piece.noisy - piece.enhanced)
+                for file, encoding, samples in zip(files, encodings, parts, strict=False):
+                    if encoding.clips:
+                        peak = max(peak, gain * float(np.abs(samples).max()))
+                    # libsndfile's Vorbis encoder overflows its stack on long writes.
+                    for start in range(0, len(samples), 1 << 16):
+                        file.write(gain * samples[start : start + (1 << 16)])
+                detector.add(piece.scores)
+                advance(len(piece.noisy) / reader.frames)
+            if peak > 1:
+                raise _WouldClip(peak)
+            # Before the audio takes its name, which marks the whole target as finished.
+            if self.labels and target.labels:
+                detector.write(target.labels, self.labels, reader.frames / reader.rate)
 
 
-def _write(
-    streamer: Streamer,
-    reader: AudioReader,
-    outputs: dict[Path, Encoding],
-    gain: float,
-    advance: Callable[[float], object],
-) -> tuple[EventDetector, int]:
-    stft, model_rate = streamer.model.stft, streamer.model.sample_rate
-    detector = EventDetector(stft.hop_length / model_rate, model_rate / stft.n_fft)
-    peak, frames = 0.0, 0
-    with ExitStack() as stack:
-        files = [
-            (stack.enter_context(audio_writer(path, reader.rate, reader.channels, form)), form)
-            for path, form in outputs.items()
-        ]
-        for piece in streamer.pieces(reader.read, reader.rate):
-            parts = (piece.enhanced, piece.noisy - piece.enhanced)
-            for (file, encoding), samples in zip(files, parts, strict=False):
-                if encoding.clips:
-                    peak = max(peak, gain * float(np.abs(samples).max()))
-                # libsndfile's Vorbis encoder overflows its stack on long writes.
-                for start in range(0, len(samples), 1 << 16):
-                    file.write(gain * samples[start : start + (1 << 16)])
-            detector.add(piece.scores)
-            frames += len(piece.noisy)
-            advance(len(piece.noisy) / reader.frames)
-        if peak > 1:
-            raise _WouldClip(peak)
-    return detector, frames
+def _is_finished(target: Target, jobs: list[str]) -> bool:
+    has_labels = target.labels is None or target.labels.exists()
+    return has_labels and [job_of(Path(path)) for path in target.audio] == jobs

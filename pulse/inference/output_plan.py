@@ -1,6 +1,7 @@
 """Decide which file each input of `pulse enhance` is written to."""
 
 import os
+import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -9,56 +10,89 @@ from pathlib import Path
 from pulse.data.datadir import is_datadir
 from pulse.data.recordings import read_input
 from pulse.errors import PulseError
-from pulse.io.audio import files_read_by
+from pulse.inference.output_files import is_stream
+from pulse.io.audio import STANDARD_STREAM, files_read_by
 from pulse.io.audio_writer import LOSSLESS
 from pulse.io.folders import find_audio, safe_ids
 
 
 @dataclass(frozen=True)
 class Target:
+    """An output that is a `str` is standard output."""
+
     #: A file, or a wav.scp value.
     source: Path | str
-    output: Path
+    output: Path | str
     #: Where the removed noise goes, if it is wanted.
-    noise_output: Path | None
+    noise_output: Path | str | None = None
     #: Where the detected events go, if they are wanted.
     labels: Path | None = None
+    #: It is one of many, and is left alone if an earlier run finished it.
+    resumes: bool = False
+
+    @property
+    def audio(self) -> list[Path | str]:
+        return [self.output, self.noise_output] if self.noise_output else [self.output]
 
 
 def plan_targets(
-    source: Path, out: Path, noise_out: Path | None, label_suffix: str | None
+    source: str, out: str, noise_out: str | None, label_suffix: str | None
 ) -> list[Target]:
-    targets = _audio_targets(source, out, noise_out)
+    """The arguments are as the user typed them, since `./-` is a file and `-` is not."""
+    outs: list[Path | str] = [
+        STANDARD_STREAM if name in (STANDARD_STREAM, "/dev/stdout") else Path(name)
+        for name in ([out, noise_out] if noise_out else [out])
+    ]
+    if STANDARD_STREAM in outs and sys.stdout.isatty():
+        raise PulseError("-: standard output is a terminal; pipe it to a program or a file")
+    if label_suffix and outs[0] == STANDARD_STREAM:
+        raise PulseError("--labels go beside the output, so it cannot be standard output")
+    path = Path(source)
+    if source == STANDARD_STREAM:
+        targets = [_one_file(source, Path("stdin.wav"), outs)]
+    elif path.is_dir() or path.suffix == ".scp":
+        targets = _many_files(path, outs)
+    elif path.exists():
+        targets = [_one_file(path, _output_names([Path(path.name)])[0], outs)]
+    else:
+        raise PulseError(f"{source}: no such file or folder")
     return _checked(_with_labels(targets, label_suffix) if label_suffix else targets)
 
 
-def _audio_targets(source: Path, out: Path, noise_out: Path | None) -> list[Target]:
-    outs = [out, noise_out] if noise_out else [out]
+def _one_file(source: Path | str, name: Path, outs: list[Path | str]) -> Target:
+    output, *noise = (
+        out / name
+        if isinstance(out, Path) and (out.is_dir() or not (out.suffix or is_stream(out)))
+        else out
+        for out in outs
+    )
+    return Target(source, output, noise[0] if noise else None)
+
+
+def _many_files(source: Path, outs: list[Path | str]) -> list[Target]:
+    if STANDARD_STREAM in outs:
+        raise PulseError(f"{source}: standard output takes one recording; name a folder for these")
+    out, *noise = folders = list(map(Path, outs))
     table = source / "wav.scp" if is_datadir(source) else source
     names: dict[Path, Path | str]
     if table.suffix == ".scp":
         entries = {u.id: u.source for u in read_input(table)}
         names = {Path(f"{name}.wav"): entries[key] for key, name in safe_ids(entries).items()}
-    elif source.is_dir():
-        for folder in outs:
+    else:
+        for folder in folders:
             if folder.resolve().is_relative_to(source.resolve()):
                 raise PulseError(f"{folder}: lies in the input folder; name one outside it")
         files = list(find_audio(source).values())
         names = dict(zip(_output_names([f.relative_to(source) for f in files]), files, strict=True))
-    elif source.exists():
-        (name,) = _output_names([Path(source.name)])
-        output, *noise = (
-            path / name if path.is_dir() or not path.suffix else path for path in outs
-        )
-        return [Target(source, output, noise[0] if noise else None)]
-    else:
-        raise PulseError(f"{source}: no such file or folder")
-    return [Target(s, out / n, noise_out and noise_out / n) for n, s in names.items()]
+    return [
+        Target(file, out / name, noise[0] / name if noise else None, resumes=True)
+        for name, file in names.items()
+    ]
 
 
 def _with_labels(targets: list[Target], suffix: str) -> list[Target]:
     """`a.wav` gets `a.labels.txt` or, if there is an `a.flac` too, `a.wav.labels.txt`."""
-    stems = [target.output.with_suffix("") for target in targets]
+    stems = [Path(target.output).with_suffix("") for target in targets]
     counts = Counter(str(stem).casefold() for stem in stems)
     return [
         replace(
@@ -93,5 +127,5 @@ def _checked(targets: list[Target]) -> list[Target]:
     return targets
 
 
-def _outputs(targets: list[Target]) -> Iterable[Path]:
+def _outputs(targets: list[Target]) -> Iterable[Path | str]:
     return (path for t in targets for path in (t.output, t.noise_output, t.labels) if path)

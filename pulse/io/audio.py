@@ -4,112 +4,177 @@ import io
 import os
 import re
 import shlex
+import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import soundfile
 
 from pulse.errors import PulseError
 from pulse.io import ark
-from pulse.io.headers import inspect_header
+from pulse.io.byte_ranges import ByteRange
+from pulse.io.files import file_state
+from pulse.io.headers import CUT_SHORT, Part, corrected_parts
 
+#: As a `str`, this names standard input or output.
+STANDARD_STREAM = "-"
 MAX_RATE = 2_000_000
 MAX_CHANNELS = 256
 _BLOCK_VALUES = 1 << 19
-_RESCUE_FRAMES = 256
 # An MP3 frame borrows bits from those before it, so decoding must start earlier.
 _MP3_LEAD_FRAMES = 16 * 1152
-_UNKNOWN_LENGTH = 1 << 60
+# Counting packets reads the whole file, and mixing opens a file again and again.
+_true_lengths: set[object] = set()
 
 
 class AudioReader:
-    """An open recording. Samples come as float32, shaped (frames, channels)."""
+    """An open recording. Samples come as float32, shaped (frames, channels).
 
-    def __init__(self, name: str, stream: Any, cut_short: bool) -> None:
-        self.name, self.cut_short = name, cut_short
-        self._stream, self._position = stream, 0
-        self._file = self._open()
-        self.rate: int = self._file.samplerate
-        self.channels: int = self._file.channels
-        self.format: str = self._file.format
-        self.subtype: str = self._file.subtype
-        #: What the header promises; a cut-off file holds less.
-        self.frames: int = self._file.frames
-        if self.rate > MAX_RATE or self.channels > MAX_CHANNELS:
-            raise PulseError(
-                f"{name}: {self.rate} Hz and {self.channels} channels is past the limit of "
-                f"{MAX_RATE} Hz and {MAX_CHANNELS} channels; the header is probably damaged"
-            )
+    libsndfile reads a file in place. If it cannot, or would stop early, FFmpeg decodes all of the
+    file to a temporary one, whose length is exact and which can be read from any place.
+    """
+
+    def __init__(self, name: str, file: ByteRange) -> None:
+        self.name, self.rate, self.channels, self.subtype = name, 0, 0, ""
+        self._parts = corrected_parts(name, file)
+        self._faults = [fault for part in self._parts for fault in part.faults]
+        self._stack, self._position, self._spare_bits = ExitStack(), 0, self._parts[0].spare_bits
+        self._is_decoded = False
+        try:
+            self._file = self._open_in_place() or self._decode()
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def frames(self) -> int:
+        return self._file.frames
+
+    @property
+    def cut_short(self) -> bool:
+        return CUT_SHORT in self._faults
+
+    def warnings(self) -> list[str]:
+        """What is wrong with the file. Damage may show only once it has been read."""
+        read = f"{self.frames / self.rate:.2f} s are read"
+        return [f"{self.name}: {fault}; {read}" for fault in dict.fromkeys(self._faults)]
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Frames `start` to `stop`, or as many of them as there are."""
-        try:
+        samples = None
+        with suppress(soundfile.SoundFileError):
             samples = self._read(start, stop)
-        except soundfile.SoundFileError:
-            samples = self._rescue(start, stop)
+        if samples is None or start + len(samples) < min(stop, self.frames):
+            if self._is_decoded:
+                raise PulseError(f"{self.name}: its temporary copy cannot be read; check TMPDIR")
+            promised, self._file = self.frames, self._decode()
+            if not self._faults and self.frames < promised:
+                self._faults.append(CUT_SHORT)
+            return self.read(start, stop)
         if not np.isfinite(samples).all():
             frame = start + int(np.argwhere(~np.isfinite(samples))[0, 0])
             raise PulseError(
                 f"{self.name}: NaN or infinite samples at {frame / self.rate:.2f} s; "
                 "export the recording again"
             )
-        if start + len(samples) < min(stop, self.frames) and self.frames < _UNKNOWN_LENGTH:
-            # An MP3's length is an estimate.
-            self.cut_short |= self.format != "MP3" or start + len(samples) < 0.95 * self.frames
         return samples
 
     def blocks(self) -> Iterator[np.ndarray]:
         size, start = _BLOCK_VALUES // self.channels, 0
         while len(block := self.read(start, start + size)):
             yield block
-            if len(block) < size:
-                return
             start += size
 
     def close(self) -> None:
-        self._file.close()
-
-    def _open(self) -> soundfile.SoundFile:
-        self._stream.seek(0)
-        self._position = 0
-        try:
-            return _SequentialFile(self._stream)
-        except soundfile.LibsndfileError as error:
-            self._stream.seek(0)
-            cure = "export it as WAV or FLAC"
-            if b"shorten" in self._stream.read(1024):
-                cure = "it is shorten-compressed SPHERE: use 'sph2pipe -f wav FILE |' in wav.scp"
-            cause = error.error_string.rstrip(".")
-            raise PulseError(f"{self.name}: cannot be read as audio ({cause}); {cure}") from error
+        self._stack.close()
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         count = max(0, min(stop, self.frames) - start)
         if count and start != self._position:
-            lead = min(start, _MP3_LEAD_FRAMES) if self.format == "MP3" else 0
+            lead = min(start, _MP3_LEAD_FRAMES) if self._file.format == "MP3" else 0
             self._position = self._file.seek(start - lead) + lead
             self._file.read(out=np.empty((lead, self.channels), np.float32))
-        samples = self._file.read(out=np.empty((count, self.channels), np.float32))
+        samples = _read_floats(self._file, count, self._spare_bits)
         self._position += len(samples)
         return samples
 
-    def _rescue(self, start: int, stop: int) -> np.ndarray:
-        """A decoder failed inside the range: keep what comes before the damage."""
-        parts = [np.empty((0, self.channels), np.float32)]
-        self._file = self._open()
+    def _open_in_place(self) -> soundfile.SoundFile | None:
+        first = self._parts[0]
         try:
-            for first in range(start, min(stop, self.frames), _RESCUE_FRAMES):
-                parts.append(self._read(first, min(first + _RESCUE_FRAMES, stop)))
-                if not len(parts[-1]):
-                    break
-        except soundfile.SoundFileError:
-            self._file = self._open()
-        self.cut_short = True
-        return np.concatenate(parts)
+            file = self._stack.enter_context(_SequentialFile(ByteRange(first.file)))
+        except soundfile.LibsndfileError as error:
+            if first.is_plain:
+                raise self._unreadable(error.error_string.rstrip(".")) from error
+            return None
+        self.rate, self.channels, self.subtype = file.samplerate, file.channels, file.subtype
+        self._check_limits()
+        if len(self._parts) > 1:
+            return None
+        if file.format in ("FLAC", "OGG") or file.subtype.startswith("MPEG"):
+            from pulse.io.ffmpeg import lasts
+
+            state = file_state(self.name)
+            identity = os.path.abspath(self.name), state, file.frames
+            if not (state and identity in _true_lengths):
+                if not lasts(first.file, file.frames, self.rate):
+                    return None
+                _true_lengths.add(identity)
+        return file
+
+    def _decode(self) -> soundfile.SoundFile:
+        from pulse.io.ffmpeg import Decoder, Undecodable, split_joined
+
+        decoder = Decoder(self.rate, self.channels)
+        scratch = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        try:
+            for part in self._parts:
+                for file in split_joined(part.file):
+                    blocks = _plain_blocks(part, self.rate, self.channels) or decoder.blocks(file)
+                    try:
+                        scratch.writelines(block.tobytes() for block in blocks)
+                    except Undecodable as error:
+                        if not scratch.tell():
+                            raise self._unreadable(str(error)) from error
+                        self._faults.append(f"a file that is joined to it is unreadable ({error})")
+            scratch.seek(0)
+        except OSError as error:
+            raise PulseError(
+                f"{self.name}: cannot be decoded to {tempfile.gettempdir()}: {error.strerror}; "
+                "set TMPDIR to a folder with more room"
+            ) from error
+        self.rate, self.channels = decoder.rate, decoder.channels
+        self._check_limits()
+        self.subtype = self.subtype or decoder.subtype
+        self._faults += decoder.faults
+        self._position, self._spare_bits, self._is_decoded = 0, 0, True
+        raw = _SequentialFile(
+            ByteRange(scratch), "r", self.rate, self.channels, "FLOAT", format="RAW"
+        )
+        return self._stack.enter_context(raw)
+
+    def _check_limits(self) -> None:
+        if self.rate > MAX_RATE or self.channels > MAX_CHANNELS:
+            raise PulseError(
+                f"{self.name}: {self.rate} Hz and {self.channels} channels is past the limit of "
+                f"{MAX_RATE} Hz and {MAX_CHANNELS} channels; the header is probably damaged"
+            )
+
+    def _unreadable(self, cause: str) -> PulseError:
+        file, cure = self._parts[0].file, "export it as WAV or FLAC"
+        head = file.at(0, 1024)
+        if b"shorten" in head:
+            cure = "it is shorten-compressed SPHERE: use 'sph2pipe -f wav FILE |' in wav.scp"
+        elif head[4:8] == b"ftyp" and next(file.find_all(b"moov"), None) is None:
+            cause, cure = "it has no index", "the recording or its copying was never finished"
+        elif not head.strip(b"\0"):
+            cause = "it starts with zeros, not a header" if head else "it is empty"
+        return PulseError(f"{self.name}: cannot be read as audio ({cause}); {cure}")
 
 
 class _SequentialFile(soundfile.SoundFile):
@@ -117,6 +182,23 @@ class _SequentialFile(soundfile.SoundFile):
 
     def seekable(self) -> bool:
         return False
+
+
+def _read_floats(file: soundfile.SoundFile, count: int, spare_bits: int) -> np.ndarray:
+    samples = file.read(out=np.empty((count, file.channels), "int32" if spare_bits else "float32"))
+    return (samples << spare_bits).astype(np.float32) / 2**31 if spare_bits else samples
+
+
+def _plain_blocks(part: Part, rate: int, channels: int) -> Iterator[np.ndarray] | None:
+    """The samples of an uncompressed part that needs no converting."""
+    if part.is_plain:
+        with suppress(soundfile.LibsndfileError):
+            file, size = _SequentialFile(ByteRange(part.file)), _BLOCK_VALUES // channels
+            if (file.samplerate, file.channels) == (rate, channels):
+                return (
+                    _read_floats(file, size, part.spare_bits) for _ in range(0, file.frames, size)
+                )
+    return None
 
 
 def is_pipe(source: str) -> bool:
@@ -137,11 +219,15 @@ def files_read_by(source: str | Path) -> list[str]:
 
 
 @contextmanager
-def open_audio(source: str | Path) -> Iterator[AudioReader]:
-    """Open a `wav.scp` value. A `Path` is always a file, never a command."""
+def open_bytes(source: str | Path) -> Iterator[ByteRange]:
+    """The content of a `wav.scp` value. A `Path` is always a file, never a command."""
     with ExitStack() as stack:
         stream: IO[bytes]
-        if isinstance(source, str) and is_pipe(source):
+        if source == STANDARD_STREAM:
+            if sys.stdin.isatty():
+                raise PulseError("-: standard input is a terminal; pipe a recording into it")
+            stream = sys.stdin.buffer
+        elif isinstance(source, str) and is_pipe(source):
             stream = stack.enter_context(tempfile.TemporaryFile())
             _run_pipe(source, stream)
         elif isinstance(source, str) and ark.is_location(source) and not Path(source).exists():
@@ -155,8 +241,15 @@ def open_audio(source: str | Path) -> Iterator[AudioReader]:
                 raise PulseError(
                     f"{source}: not a name in this locale; set LC_ALL=C.UTF-8"
                 ) from error
-        reader = AudioReader(str(source), *inspect_header(stream))
-        stack.callback(reader.close)
+        if not stream.seekable():
+            piped, stream = stream, stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(piped, stream)
+        yield ByteRange(stream)
+
+
+@contextmanager
+def open_audio(source: str | Path) -> Iterator[AudioReader]:
+    with open_bytes(source) as file, closing(AudioReader(str(source), file)) as reader:
         yield reader
 
 

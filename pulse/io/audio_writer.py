@@ -22,7 +22,7 @@ LOSSLESS = {
 }
 _LOSSY = {".ogg": "OGG", ".mp3": "MP3"}
 _FLOATS = ("FLOAT", "DOUBLE")
-_RIFF_MAX_BYTES = (1 << 32) - (1 << 20)
+_RIFF_MAX_BYTES = (1 << 32) - (1 << 26)
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,13 @@ class Encoding:
         return replace(self, subtype="FLOAT") if allowed else None
 
 
-def choose_encoding(path: Path, source_subtype: str, values: int) -> Encoding:
-    """The container that `path` names, with the source's sample format if it fits."""
+def choose_encoding(path: Path | str, source_subtype: str, values: int) -> Encoding:
+    """The container that `path` names, with the source's sample format if it fits.
+
+    A stream, which has no suffix, gets WAV.
+    """
     formats = LOSSLESS | _LOSSY
-    container = formats.get(path.suffix.lower())
+    container = formats.get(Path(path).suffix.lower() or ".wav")
     if container is None:
         raise PulseError(f"{path}: name the output with one of {', '.join(formats)}")
     if container in _LOSSY.values():
@@ -56,25 +59,24 @@ def choose_encoding(path: Path, source_subtype: str, values: int) -> Encoding:
 
 
 @contextmanager
-def audio_writer(
-    path: Path, rate: int, channels: int, encoding: Encoding
+def open_for_writing(
+    temporary: Path, name: Path | str, rate: int, channels: int, encoding: Encoding
 ) -> Iterator[soundfile.SoundFile]:
-    """An open file that takes its name only once it is complete."""
-    with replacing(path) as temporary:
-        temporary.touch()  # Fails with the system's own reason, which libsndfile would hide.
-        try:
-            with soundfile.SoundFile(
-                bytes(temporary), "w", rate, channels, encoding.subtype, format=encoding.format
-            ) as file:
-                yield file
-        except soundfile.LibsndfileError as error:
-            raise PulseError(
-                f"{path}: cannot be written ({error.error_string.rstrip('.')}); "
-                f"is the disk full, or does {encoding.format} not allow this rate?"
-            ) from error
+    """Open the temporary file that is to become `name`."""
+    temporary.touch()  # Fails with the system's own reason, which libsndfile would hide.
+    try:
+        with soundfile.SoundFile(
+            bytes(temporary), "w", rate, channels, encoding.subtype, format=encoding.format
+        ) as file:
+            yield file
+    except soundfile.LibsndfileError as error:
+        raise PulseError(
+            f"{name}: cannot be written ({error.error_string.rstrip('.')}); "
+            f"is the disk full, or does {encoding.format} not allow this rate?"
+        ) from error
 
 
 def write_audio(path: Path, samples: np.ndarray, rate: int) -> None:
     """Write mono samples as a float WAV, which keeps any level."""
-    with audio_writer(path, rate, 1, Encoding()) as file:
+    with replacing(path) as partial, open_for_writing(partial, path, rate, 1, Encoding()) as file:
         file.write(samples)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from pulse.errors import PulseError, some
+from pulse.io.byte_ranges import ByteRange
 from pulse.io.files import digest
 
 logger = logging.getLogger(__name__)
@@ -16,9 +17,22 @@ logger = logging.getLogger(__name__)
 # The last row cannot be decoded; it is listed so that such files are reported, not missed.
 AUDIO_SUFFIXES = frozenset(
     ".wav .wave .bwf .rf64 .w64 .flac .ogg .oga .opus .mp3 .aif .aiff .aifc .sph .nist .au .caf"
-    " .m4a .aac .wma .wv .wac .amr".split()
+    " .m4a .m4b .aac .wma .wv .amr .awb .3ga .mka .weba .mp2 .ac3 .ape .tta .shn .dsf .dss"
+    " .wac".split()
 )
-_AUDIO_MAGIC = (b"RF64", b"fLaC", b"NIST_1A")
+#: These count as recordings unless they prove to have no sound track.
+VIDEO_SUFFIXES = frozenset(
+    ".mp4 .m4v .mov .3gp .3gpp .3g2 .mkv .webm .avi .wmv .asf .mts .m2ts .mpg .mpeg .flv .ogv"
+    " .mxf".split()
+)
+_OPAQUE_SUFFIXES = (".raw", ".pcm", ".w4v", ".sud", ".ds2", ".aup3")
+_AUDIO_MAGIC = re.compile(rb"RF64|fLaC|NIST_1A|caff|\.snd|#!AMR|.{8}(WAVE|AIFF|AIFC)", re.DOTALL)
+# Ogg, MP3, AAC, AC-3, Wave64, WavPack, Matroska, ASF, MP4, AVI and MPEG streams.
+_MEDIA_MAGIC = re.compile(
+    rb"OggS|ID3|\xff[\xe2-\xfd]|\x0b\x77|riff|wvpk|\x1aE\xdf\xa3|0&\xb2u|.{4}(ftyp|moov)|.{8}AVI "
+    rb"|\0\0\x01\xba|(.{4})?G\x40.{186,190}G",
+    re.DOTALL,
+)
 _SYSTEM_FOLDERS = ("__MACOSX", "$RECYCLE.BIN", "System Volume Information", "@eaDir")
 _MAX_ID_BYTES = 160
 
@@ -42,13 +56,24 @@ def walk(folder: Path) -> Iterator[Path]:
 
 
 def is_audio(path: Path) -> bool:
-    if path.suffix.lower() in AUDIO_SUFFIXES:
+    suffix = path.suffix.lower()
+    if suffix in AUDIO_SUFFIXES:
         return True
-    if not path.is_file() or not os.access(path, os.R_OK):
-        return False
+    # A name that ends in a tilde is a backup's.
+    if not path.is_file() or not os.access(path, os.R_OK) or suffix.endswith("~"):
+        return suffix in VIDEO_SUFFIXES
     with path.open("rb") as stream:
-        head = stream.read(12)
-    return head.startswith(_AUDIO_MAGIC) or head[8:12] in (b"WAVE", b"AIFF", b"AIFC")
+        head = stream.read(256)
+        if _AUDIO_MAGIC.match(head):
+            return True
+        if suffix not in VIDEO_SUFFIXES and not _MEDIA_MAGIC.match(head):
+            return False
+        from pulse.io.ffmpeg import Undecodable, has_sound
+
+        try:
+            return has_sound(ByteRange(stream))
+        except Undecodable:
+            return suffix in VIDEO_SUFFIXES
 
 
 def find_audio(folder: Path) -> dict[str, Path]:
@@ -57,6 +82,8 @@ def find_audio(folder: Path) -> dict[str, Path]:
     others: list[Path] = []
     for path in walk(folder):
         (recordings if is_audio(path) else others).append(path)
+    if opaque := [path.name for path in others if path.suffix.lower() in _OPAQUE_SUFFIXES]:
+        logger.warning("%s: may hold sound, but must be exported as WAV: %s", folder, some(opaque))
     if not recordings:
         raise PulseError(f"{folder}: no audio files here or in its subfolders; check the path")
     if others:

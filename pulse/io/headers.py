@@ -1,70 +1,169 @@
-"""What libsndfile does not tell of a file: that it is cut short, or has no length."""
+"""Compare the header of an uncompressed recording with its content, and correct it.
 
-import io
+libsndfile believes a header: it stops at a length that a recorder never brought up to date, and
+at the end of the first of several joined files.
+"""
+
 import math
-import os
 import re
-from typing import IO, Any, Literal
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
+import numpy as np
+
+from pulse.errors import PulseError
+from pulse.io.byte_ranges import ByteRange
+from pulse.io.chunks import RIFF, Chunk, Container, container_of
+
+CUT_SHORT = "the file is cut short or damaged"
+_UNDERSTATED = "its header gives too short a length, as after a loss of power"
 # Sizes that a writer leaves behind when it cannot seek back: sox, arecord, ffmpeg.
-_STREAMING_FROM = 0x7FFF0000
-_MAX_CHUNKS = 1000
+_STREAMING = (range(0x7FFF0000, 1 << 32), range((1 << 63) - 256, 1 << 64))
+# Tags that are no chunks, and chunks that are still known when they are cut short.
+_TAG_STARTS = (b"ID3", b"APETAGEX", b"LIST", b"id3 ", b"guan", b"iXML", b"bext")
+_LEAST_EXTRA_BYTES, _MAX_METADATA_BYTES = 512, 1 << 24
+_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 
 
-def inspect_header(stream: IO[bytes]) -> tuple[Any, bool]:
-    """Return a stream that libsndfile reads in full, and whether samples are missing."""
-    size = stream.seek(0, os.SEEK_END)
-    stream.seek(0)
-    head = stream.read(1024)
-    if head[:4] not in (b"RIFF", b"RIFX") or head[8:12] != b"WAVE":
-        return stream, _least_bytes(head) > size
-    order: Literal["big", "little"] = "big" if head[:4] == b"RIFX" else "little"
-    position = 12
-    for _ in range(_MAX_CHUNKS):
-        stream.seek(position)
-        chunk = stream.read(8)
-        if len(chunk) < 8:
+@dataclass
+class Part:
+    """A file whose header is true, and what had to be corrected."""
+
+    file: ByteRange
+    faults: list[str] = field(default_factory=list)
+    #: The unused bits at the top of each sample.
+    spare_bits: int = 0
+    #: It holds plain samples, so no other decoder would do better than libsndfile.
+    is_plain: bool = False
+
+
+def corrected_parts(name: str, file: ByteRange) -> list[Part]:
+    """One part, or one for each of the recordings that were joined."""
+    parts: list[Part] = []
+    start: int | None = 0
+    while start is not None:
+        rest = ByteRange(file, start) if start else file
+        container = container_of(rest)
+        chunks = list(container.chunks(rest)) if container else []
+        audio = [c for c in chunks if container and c.name == container.audio_chunk]
+        if not container or not audio:
+            return [*parts, _without_chunks(rest)]
+        end = _start_of_next_file(rest, audio[0])
+        rest = ByteRange(rest, 0, end)
+        further = [c for c in audio[1:] if c.size and c.start + c.size <= rest.size]
+        for chunk in [audio[0], *further]:
+            parts.append(_with_chunks(name, rest, container, chunks, audio[0].start, chunk))
+        start = None if end is None else start + end
+    return parts
+
+
+def _start_of_next_file(file: ByteRange, audio: Chunk) -> int | None:
+    end = min(audio.start + audio.size, file.size)
+    nearby = ByteRange(file, end, min(end + _MAX_METADATA_BYTES, file.size))
+    for place in nearby.find_all(file.at(0, 4)):
+        if file.at(end + place + 8, 3) == file.at(8, 3):
+            return end + place
+    return None
+
+
+def _with_chunks(
+    name: str, file: ByteRange, container: Container, chunks: list[Chunk], first: int, audio: Chunk
+) -> Part:
+    size, faults = _true_size(file, container, audio)
+    form = next((c for c in chunks if c.name == b"fmt " and 16 <= c.size < 1 << 16), None)
+    if container is not RIFF or not form:
+        if size == audio.size or first > _MAX_METADATA_BYTES:
+            return Part(file, faults, is_plain=file.at(0, 4) == b"RIFX")
+        header = file.at(0, first - container.size_bytes) + container.size_field(size)
+        return Part(ByteRange(file, audio.start, audio.start + size, header), faults)
+    layout = bytearray(file.at(form.start, form.size).ljust(16, b"\0"))
+    samples = ByteRange(file, audio.start, audio.start + size)
+    spare_bits = _widen(name, layout, samples)
+    is_plain = _codec(layout) in (_PCM, _FLOAT)
+    # Other codecs keep their exact length in a chunk of their own.
+    if not is_plain and size == audio.size:
+        return Part(file, faults)
+    header = _wav_header(bytes(layout), size)
+    return Part(ByteRange(samples, prefix=header), faults, spare_bits, is_plain)
+
+
+def _true_size(file: ByteRange, container: Container, audio: Chunk) -> tuple[int, list[str]]:
+    present, end = file.size - audio.start, audio.start + audio.size
+    is_streamed = any(audio.size in sizes for sizes in _STREAMING)
+    if audio.size > present:
+        return present, [] if is_streamed else [CUT_SHORT]
+    is_unset = audio.size <= 8
+    if (
+        (present - audio.size < _LEAST_EXTRA_BYTES and not is_unset)
+        or any(_is_metadata(file, container, end + pad) for pad in range(container.alignment))
+        or not any(block.strip(b"\0") for block in file.blocks(end))
+    ):
+        return audio.size, []
+    return present, [] if is_unset or is_streamed else [_UNDERSTATED]
+
+
+def _is_metadata(file: ByteRange, container: Container, position: int) -> bool:
+    return file.at(position, 8).startswith(_TAG_STARTS) or container.has_chunk_at(file, position)
+
+
+def _codec(layout: bytearray) -> int:
+    codec = int.from_bytes(layout[:2], "little")
+    return int.from_bytes(layout[24:26], "little") if codec == _EXTENSIBLE else codec
+
+
+def _wav_header(layout: bytes, size: int) -> bytes:
+    chunks = RIFF.pack(b"fmt ", layout) + b"data" + RIFF.size_field(size)
+    if size < 0xFFFF0000:
+        return b"RIFF" + RIFF.size_field(4 + len(chunks) + size) + b"WAVE" + chunks
+    sizes = RIFF.pack(b"ds64", struct.pack("<QQQI", 40 + len(chunks) + size, size, 0, 0))
+    return b"RF64\xff\xff\xff\xffWAVE" + sizes + chunks[:-4] + b"\xff" * 4
+
+
+def _widen(name: str, layout: bytearray, samples: ByteRange) -> int:
+    """Declare samples that are stored in more bytes than they need at their stored width.
+
+    The header does not say which of the bytes are used, so the samples must. Returns the number of
+    unused bits at the top.
+    """
+    channels, rate, byte_rate, block, bits = struct.unpack_from("<HIIHH", layout, 2)
+    width, used = block // max(channels, 1), -(-bits // 8)
+    if _codec(layout) != _PCM or not 1 < used < width <= 4 or block != width * channels:
+        return 0
+    fits_top = fits_bottom = True
+    for values in _sample_bytes(samples, width):
+        top = values[:, used:]
+        sign = np.where(values[:, used - 1 : used] > 127, 255, 0)
+        fits_top &= not values[:, : width - used].any()
+        fits_bottom &= bool(np.all((top == sign) | (top == 0)))
+        if not (fits_top and fits_bottom):
             break
-        declared, present = int.from_bytes(chunk[4:], order), size - position - 8
-        if chunk[:4] == b"data":
-            riff_is_complete = int.from_bytes(head[4:8], order) + 8 == size
-            if declared == 0 and present > 0 and not riff_is_complete:
-                patch = min(present, 0xFFFFFFFF).to_bytes(4, order)
-                return _Patched(stream, position + 4, patch), False
-            return stream, present < declared < _STREAMING_FROM
-        position += 8 + declared + declared % 2
-    return stream, False
+    if fits_top or fits_bottom:
+        struct.pack_into("<H", layout, 14, 8 * width)
+        return 0 if fits_top else 8 * (width - used)
+    if bits > 16 and byte_rate == rate * block:
+        raise PulseError(
+            f"{name}: holds {bits}-bit samples in {width} bytes each, and does not show which of "
+            "the bytes they are; export it again from the program that wrote it"
+        )
+    return 0  # It is the block size that is wrong, and libsndfile ignores that.
 
 
-def _least_bytes(head: bytes) -> int:
-    """How long the header of an RF64, Wave64, AIFF, AU or SPHERE file says that it is."""
-    if head[:4] == b"RF64":
-        return int.from_bytes(head[28:36], "little")
-    if head[:4] == b"riff":
-        return int.from_bytes(head[16:24], "little")
-    if head[:4] in (b"FORM", b".snd"):
-        declared = int.from_bytes(head[4:8] if head[:4] == b"FORM" else head[8:12], "big")
-        return declared if declared < _STREAMING_FROM else 0
-    if head[:7] == b"NIST_1A":
+def _sample_bytes(samples: ByteRange, width: int) -> Iterator[np.ndarray]:
+    for block in samples.blocks(size=width << 18):
+        yield np.frombuffer(block, np.uint8, len(block) // width * width).reshape(-1, width)
+
+
+def _without_chunks(file: ByteRange) -> Part:
+    head = file.at(0, 1024)
+    if head[:4] == b".snd" and len(head) >= 24:
+        start, size = struct.unpack_from(">II", head, 4)
+        if start + size > file.size:
+            return Part(file, [] if size in _STREAMING[0] else [CUT_SHORT])
+        if start + size + _LEAST_EXTRA_BYTES < file.size:
+            unknown_length = ByteRange(file, 12, prefix=head[:8] + b"\xff" * 4)
+            return Part(unknown_length, [_UNDERSTATED] if size else [])
+    if head[:7] == b"NIST_1A" and b"shorten" not in head:
         sizes = re.findall(rb"^(?:sample_count|channel_count|sample_n_bytes) -i (\d+)", head, re.M)
-        return len(head) + math.prod(map(int, sizes))
-    return 0
-
-
-class _Patched(io.RawIOBase):
-    """A view of a stream with a few bytes replaced."""
-
-    def __init__(self, stream: IO[bytes], offset: int, patch: bytes) -> None:
-        self._stream, self._offset, self._patch = stream, offset, patch
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        return self._stream.seek(offset, whence)
-
-    def readinto(self, buffer: Any) -> int:
-        start = self._stream.tell()
-        data = bytearray(self._stream.read(len(buffer)))
-        for index, byte in enumerate(self._patch, self._offset - start):
-            if 0 <= index < len(data):
-                data[index] = byte
-        buffer[: len(data)] = bytes(data)
-        return len(data)
+        return Part(file, [CUT_SHORT] * (len(head) + math.prod(map(int, sizes)) > file.size))
+    return Part(file)

@@ -1,0 +1,122 @@
+"""Write an enhanced file that says how it was made, and know such a file again.
+
+Its note names the job, which is a digest of the input, the model and the options, and ends in a
+checksum of the file. So a later run can tell finished work, its own older output and anyone else's
+file apart, with no record beside the audio.
+"""
+
+import logging
+import re
+import sys
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import soundfile
+
+from pulse import __version__
+from pulse.io.audio_writer import Encoding, open_for_writing
+from pulse.io.backups import set_aside
+from pulse.io.byte_ranges import ByteRange
+from pulse.io.files import replacing
+from pulse.io.metadata import SPLICED_FORMATS, Metadata, with_metadata
+
+logger = logging.getLogger(__name__)
+_BLANK = "0" * 8
+_MARK = re.compile(rb"by PULSE \S+ job (\w+) check (\w{8})")
+_HEAD_BYTES = 1 << 20
+
+
+def checksum(file: ByteRange) -> str:
+    value = 0
+    for block in file.blocks():
+        value = zlib.crc32(block, value)
+    return f"{value:08x}"
+
+
+def job_of(path: Path) -> str | None:
+    """The job that wrote this file, if it is whole and nobody has changed it since."""
+    if not path.is_file():
+        return None
+    with suppress(OSError), path.open("rb") as stream:
+        head = stream.read(_HEAD_BYTES)
+        # An output that is enhanced again carries both notes.
+        for mark in _MARK.finditer(head):
+            blank = head[: mark.start(2)] + _BLANK.encode()
+            if checksum(ByteRange(stream, mark.end(), prefix=blank)).encode() == mark[2]:
+                return mark[1].decode()
+    return None
+
+
+def _with_checksum(file: ByteRange, note: str) -> ByteRange:
+    before, found, _ = file.at(0, _HEAD_BYTES).partition(note.encode())
+    # Ogg has checksums of its own, which a change would break.
+    if not found or before.startswith(b"OggS"):
+        return file
+    head = before + found.removesuffix(_BLANK.encode()) + checksum(file).encode()
+    return ByteRange(file, len(head), prefix=head)
+
+
+def is_stream(path: Path) -> bool:
+    return path.is_fifo() or path.is_char_device()
+
+
+@contextmanager
+def output_file(
+    path: Path | str,
+    rate: int,
+    channels: int,
+    encoding: Encoding,
+    metadata: Metadata,
+    what: str,
+    job: str,
+) -> Iterator[soundfile.SoundFile]:
+    """An open file that reaches `path` only once it is complete. A `str` is standard output.
+
+    `what` starts the note, as in "Enhanced".
+    """
+    note = f"{what} by PULSE {__version__} job {job} check {_BLANK}"
+    is_spliced = encoding.format in SPLICED_FORMATS
+    with _scratch_for(path) as scratch:
+        with open_for_writing(scratch, path, rate, channels, encoding) as file:
+            if not is_spliced:
+                tags = metadata.common_tags(note)
+                # libsndfile cuts the software's name short, and MP3 has no place for it.
+                tags["comment"] = "\n".join(
+                    filter(None, [tags.get("comment"), tags.pop("software")])
+                )
+                for name, value in tags.items():
+                    setattr(file, name, value)
+            yield file
+        if lost := metadata.lost_in(encoding.format):
+            logger.warning("%s: only WAV can hold the input's %s chunk", path, ", ".join(lost))
+        with scratch.open("rb") as stream:
+            content = ByteRange(stream)
+            content = with_metadata(content, metadata, note) if is_spliced else content
+            _deliver(_with_checksum(content, note), path)
+
+
+@contextmanager
+def _scratch_for(path: Path | str) -> Iterator[Path]:
+    folder = None
+    if isinstance(path, Path) and not is_stream(path):
+        (folder := path.parent).mkdir(parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile(dir=folder, prefix=".", suffix=".partial") as scratch:
+        yield Path(scratch.name)
+
+
+def _deliver(content: ByteRange, path: Path | str) -> None:
+    if isinstance(path, str):
+        content.copy_to(sys.stdout.buffer)
+        sys.stdout.buffer.flush()
+    elif is_stream(path):
+        with path.open("wb") as stream:
+            content.copy_to(stream)
+    else:
+        with replacing(path) as temporary:
+            with temporary.open("wb") as stream:
+                content.copy_to(stream)
+            if not job_of(path):
+                set_aside(path)
