@@ -15,7 +15,9 @@ setup(
     python_requires=">=3.10",
     packages=find_packages(include=["pulse", "pulse.*"]),
     # pulse/template links to egs/template, so that an installed copy can write recipes.
-    package_data={"pulse": ["py.typed", "scoring/*.jinja", "template/*.*", "template/*/*"]},
+    package_data={
+        "pulse": ["py.typed", "conf/*.yaml", "scoring/*.jinja", "template/*.*", "template/*/*"]
+    },
     entry_points={"console_scripts": ["pulse = pulse.bin.main:main"]},
     install_requires=[
         "av>=14",

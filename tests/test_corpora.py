@@ -49,7 +49,7 @@ def corpora(tmp_path_factory):
 def copy_of(name, folder):
     """A checkout's shell files, without whatever its recipes have written."""
     ignore = shutil.ignore_patterns("data", "dump", "exp", "downloads", "venv")
-    for part in ("egs", "utils", "tools"):
+    for part in ("egs", "utils", "tools", "pulse/conf"):
         shutil.copytree(ROOT / part, folder / part, symlinks=True, ignore=ignore)
     return Recipe(folder / "egs" / name)
 

@@ -5,8 +5,8 @@ import pytest
 from helpers import Recipe, calls, noise, settings, write
 
 from pulse.data.features import TrainingData
-from pulse.methods import plan_phases
-from pulse.methods.screening import NoiseScreen
+from pulse.methods.method import plan_phases
+from pulse.phases.screening import NoiseScreen
 
 LEAKS = range(0, 60, 10)
 STEPS = 1000

@@ -36,14 +36,14 @@ def test_settings_survive_being_written(conf, tmp_path):
 
 
 def test_flags_win_over_the_file_and_the_last_flag_wins():
-    assert settings("pulse", "--prior 0.2 --prior auto").method.prior == "auto"
+    assert settings("pulse", "--prior 0.2 --prior auto").own["prior"] == "auto"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_yaml_as_editors_save_it(tmp_path, encoding):
     text = "# réglages\r\n\r\nlearning_rate: 1e-3\r\nprior: 0,6\r\nbatch-size:\t4"
     parsed = parse(tmp_path, text.encode(encoding))
-    assert (parsed.train.learning_rate, parsed.method.prior, parsed.train.batch_size) == (
+    assert (parsed.train.learning_rate, parsed.own["prior"], parsed.train.batch_size) == (
         1e-3,
         0.6,
         4,

@@ -12,8 +12,8 @@ from scipy.signal import resample_poly
 
 from pulse.data.features import TrainingData
 from pulse.inference.model import Model
-from pulse.methods import plan_phases
-from pulse.methods.probe import best_bin_prior
+from pulse.methods.method import plan_phases
+from pulse.phases.probe import best_bin_prior
 from pulse.training.diagnosis import bandwidth_warnings
 from pulse.training.gradients import accumulate_gradients
 from pulse.training.optimizers import Optimizer
@@ -221,7 +221,7 @@ def test_folders_that_look_swapped_or_alike(larger, noisy, noise, expected):
     torch.manual_seed(0)
     data = larger(noisy, noise)
     probe, teacher, _ = plan_phases(settings("pulse_remix", f"{DATA} --prior auto"), data)
-    warnings = fit(probe).warnings() + bandwidth_warnings(data, 16_000)
+    warnings = fit(probe).report().warnings + bandwidth_warnings(data, 16_000)
     assert [
         warning.split(":")[0].removeprefix("The two folders ") for warning in warnings
     ] == expected

@@ -10,6 +10,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--model", type=Path, required=True, help="exp/TAG/model.pt")
     parser.add_argument("out", type=Path, metavar="OUT.onnx")
     parser.add_argument("--mask", choices=("soft", "binary"), help="by default, the model's own")
+    parser.add_argument("--net", metavar="MODULE:CLASS", help="allow the import of your own net")
 
 
 def run(options: Namespace) -> None:
@@ -18,6 +19,6 @@ def run(options: Namespace) -> None:
     from pulse.inference.model import Model
     from pulse.inference.onnx_export import export_onnx
 
-    model = Model.load(options.model)
+    model = Model.load(options.model, own_net=options.net)
     export_onnx(model, options.out, options.mask)
     print(f"Wrote {options.out}, for float32 (channels, samples) at {model.sample_rate} Hz")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pulse.config.parsing import settings_parser
-from pulse.config.settings import Settings
+from pulse.config.settings import Settings, setting_fields
 from pulse.config.values import integer
 from pulse.recipe.array import ArrayWork
 from pulse.recipe.layout import DataRequest
@@ -15,7 +15,7 @@ from pulse.recipe.layout import DataRequest
 def accept_settings(parser: ArgumentParser) -> None:
     """Leave `--conf` and the settings' own flags in `settings_flags`, for `parse_settings`."""
     parser.set_defaults(settings_flags=[])
-    parser.epilog = settings_parser().format_help()
+    parser.epilog = settings_parser(setting_fields()).format_help()
 
 
 def add_array_options(parser: ArgumentParser) -> None:

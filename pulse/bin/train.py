@@ -43,7 +43,7 @@ def run(options: Namespace) -> int:
     if starter := rank_starter(options.num_nodes, options.ngpu):
         status = supervise([*starter, "-m", "pulse", "train", *options.arguments], options.exp)
         return status or (0 if experiment.is_trained else INTERRUPTED)
-    from pulse.training.process import train_as_rank
+    from pulse.recipe.training_process import train_as_rank
 
     return train_as_rank(settings, options.dump, experiment, options.ngpu)
 

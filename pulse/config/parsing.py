@@ -3,28 +3,29 @@
 import io
 import sys
 from argparse import ArgumentTypeError
-from collections.abc import Sequence
-from dataclasses import Field, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import Field
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 import configargparse
 import yaml
 
-from pulse.config.settings import Settings
+from pulse.config.parts import TABLES
+from pulse.config.settings import Settings, setting_fields
 from pulse.errors import PulseError, did_you_mean
 from pulse.io.files import write_text
 from pulse.io.text import read_lines
 
+#: What `pulse.train` and a new recipe use unless they are given another.
+DEFAULT_CONF = Path(__file__).parents[1] / "conf/pulse_remix.yaml"
 MAX_YAML_BYTES = 1 << 20
+Known = Mapping[str, Field[Any]]
 
 
-def setting_fields() -> dict[str, Field[Any]]:
-    return {key.name: key for group in vars(Settings()).values() for key in fields(group)}
-
-
-def read_yaml(path: Path) -> dict[str, str]:
-    """The checked `key: value` pairs of a file, still as text.
+def _read_entries(path: Path) -> list[tuple[str, str, str]]:
+    """The place, the key and the value of each line, as text.
 
     Reading events, not objects, keeps line numbers, takes `1e-3` as a number, and
     refuses nesting and aliases before they can grow.
@@ -48,27 +49,28 @@ def read_yaml(path: Path) -> dict[str, str]:
         where = _where(path, getattr(error, "problem_mark", None))
         cause = getattr(error, "problem", None) or "a control character"
         raise PulseError(f"{where}: not YAML ({cause}); write 'key: value' lines") from error
-    return _checked(path, scalars)
+    pairs = zip(scalars[::2], scalars[1::2], strict=False)
+    return [(_where(path, name.start_mark), name.value, value.value) for name, value in pairs]
 
 
 def _where(path: Path, mark: Any) -> str:
     return f"{path}:{mark.line + 1}" if mark else str(path)
 
 
-def _checked(path: Path, scalars: list[yaml.ScalarEvent]) -> dict[str, str]:
-    known, values = setting_fields(), dict[str, str]()
-    for name, value in zip(scalars[::2], scalars[1::2], strict=False):
-        key, where = name.value.replace("-", "_"), _where(path, name.start_mark)
+def _checked(entries: list[tuple[str, str, str]], known: Known) -> dict[str, str]:
+    values = dict[str, str]()
+    for where, name, text in entries:
+        key = name.replace("-", "_")
         if key not in known:
             hint = did_you_mean(key.lower(), known) or "; 'pulse train --help' lists the keys"
-            raise PulseError(f"{where}: unknown key '{name.value}'{hint}")
+            raise PulseError(f"{where}: unknown key '{name}'{hint}")
         if key in values:
             raise PulseError(f"{where}: '{key}' is set twice; remove one")
         try:
-            known[key].metadata["parse"](value.value)
+            known[key].metadata["parse"](text)
         except ArgumentTypeError as error:
             raise PulseError(f"{where}: {key}: {error}") from error
-        values[key] = value.value
+        values[key] = text
     return values
 
 
@@ -84,34 +86,59 @@ class _SettingsParser(configargparse.ArgumentParser):
         raise PulseError(f"{message}; 'pulse train --help' lists the settings")
 
 
-def _open_checked(path: str, *_: Any) -> io.StringIO:
-    stream = io.StringIO(yaml.safe_dump(read_yaml(Path(path))))
+def _open_checked(known: Known, path: str, *_: Any) -> io.StringIO:
+    stream = io.StringIO(yaml.safe_dump(_checked(_read_entries(Path(path)), known)))
     stream.name = path
     return stream
 
 
-def settings_parser() -> configargparse.ArgumentParser:
+def settings_parser(known: Known) -> configargparse.ArgumentParser:
     parser = _SettingsParser(
         add_help=False,
         usage=configargparse.SUPPRESS,
         allow_abbrev=False,
         add_config_file_help=False,
         config_file_parser_class=configargparse.YAMLConfigFileParser,
-        config_file_open_func=_open_checked,
+        config_file_open_func=partial(_open_checked, known),
     )
     group = parser.add_argument_group("settings (each is also a YAML key; flags win)")
     group.add_argument("--conf", is_config_file=True, metavar="YAML", help="file of settings")
-    for name, key in setting_fields().items():
+    for name, key in known.items():
         group.add_argument(
             *dict.fromkeys((f"--{name.replace('_', '-')}", f"--{name}")),
             type=key.metadata["parse"],
             default=key.default,
             metavar="X",
-            help=f"{key.metadata['help']} (default: {key.default})",
+            help=f"{key.metadata['help']} (default: {key.default})".replace("%", "%%"),
         )
     return parser
 
 
+def _known_keys(arguments: Sequence[str]) -> Known:
+    """Which keys there are depends on the method and the net, so those two are read first."""
+    parser = _SettingsParser(add_help=False, allow_abbrev=False)
+    for name in ("conf", *TABLES):
+        parser.add_argument(f"--{name}")
+    flags = vars(parser.parse_known_args(list(arguments))[0])
+    entries = _read_entries(Path(flags["conf"])) if flags["conf"] else []
+    names = {key: text for _, key, text in entries} | {k: v for k, v in flags.items() if v}
+    # Any other name is one of ours, or is refused with its line number.
+    return setting_fields(**{k: names[k].strip() for k in TABLES if ":" in names.get(k, "")})
+
+
 def parse_settings(arguments: Sequence[str]) -> Settings:
     """Read `--conf FILE` and any `--key value` flags."""
-    return Settings.from_flat(vars(settings_parser().parse_args(list(arguments))))
+    values = vars(settings_parser(_known_keys(arguments)).parse_args(list(arguments)))
+    del values["conf"]
+    settings = Settings.from_flat(values)
+    for part in settings.declared_parts:
+        part.check(settings)
+    return settings
+
+
+def keyword_settings(conf: Path, keywords: Mapping[str, object], caller: str) -> Settings:
+    """A YAML, overridden by Python values that are checked as its lines are."""
+    entries = [(caller, key, str(value)) for key, value in keywords.items()]
+    arguments = [f"--conf={conf}", *(f"--{key}={text}" for _, key, text in entries)]
+    _checked(entries, _known_keys(arguments))
+    return parse_settings(arguments)

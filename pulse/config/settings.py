@@ -1,14 +1,13 @@
-"""Every YAML key and training flag, with its default. The defaults are the paper's."""
+"""The YAML keys that all methods and nets share. A key's default is the paper's value."""
 
-from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from dataclasses import Field, asdict, dataclass, field, fields
+from typing import Any, TypeVar
 
-from pulse.config.values import boolean, choice, integer, number, setting, word_or
+from pulse.config.parts import METHODS, NETS, Part, declarations, declared_part
+from pulse.config.values import boolean, choice, choice_or_class, integer, number, setting, word_or
 from pulse.errors import PulseError
 
-# Named here so that a YAML can be checked without importing torch.
-NETS = ("paper", "paper_3x3", "compact")
-METHODS = ("pu", "remix", "supervised", "mixit", "noisy_target")
+Keys = TypeVar("Keys")
 
 
 @dataclass(frozen=True)
@@ -52,59 +51,26 @@ class StftSettings:
 class NetSettings:
     """The net, and how its output becomes a mask."""
 
-    net: str = setting("paper", choice(*NETS), f"one of {', '.join(NETS)}")
+    net: str = setting("paper", choice_or_class(*NETS), f"{', '.join(NETS)} or module:Class")
     mask: str = setting("binary", choice("binary", "soft"), "the mask that enhancing applies")
-    width: int = setting(16, integer(4, 512), "compact: channels at the finest level")
-    compression: str = setting(
-        "power", choice("power", "divide"), "paper: magnitude to the power 1/15, or divided by 15"
-    )
-    input_norm: str = setting(
-        "none",
-        choice("none", "level", "standardise"),
-        "paper: normalise the input over a sliding window",
-    )
-    init: str = setting("default", choice("default", "he"), "paper: initialisation of the weights")
-    dropout: float = setting(0.2, number(0, 0.9), "paper: dropout rate")
-    channel_dropout: bool = setting(False, boolean, "paper: drop whole channels")
-    batch_norm: bool = setting(False, boolean, "paper: batch norm in place of dropout")
 
 
 @dataclass(frozen=True)
 class MethodSettings:
-    """What is learnt, and from which examples."""
+    """The method, and the keys of the phases that methods share."""
 
-    method: str = setting("pu", choice(*METHODS), f"one of {', '.join(METHODS)}")
-    prior: float | str = setting(
-        0.7,
-        word_or("auto", number(0, 1, open_ends=True)),
-        "share of the noisy audio that is noise, or 'auto' to estimate it",
-    )
-    pu_loss: str = setting("sigmoid", choice("sigmoid", "logistic"), "loss of one bin")
-    logistic_warmup: float = setting(0.0, number(0, 1), "share of steps that use the logistic loss")
-    warmup_risk: str = setting(
-        "nnpu", choice("nnpu", "convex"), "in the warm-up, the non-negative risk or a convex form"
-    )
+    method: str = setting("pu", choice_or_class(*METHODS), f"{', '.join(METHODS)} or module:Class")
     weighted: bool = setting(True, boolean, "weight each bin's PU loss by its magnitude")
     weight_scaling: str = setting(
         "none",
         choice("none", "variance", "mean"),
         "in the loss, scale each clip to unit variance or to a mean magnitude of 1",
     )
-    risk: str = setting("nnpu", choice("nnpu", "unbiased"), "non-negative or unbiased PU risk")
-    beta: float = setting(0.0, number(0), "nnPU: how far below zero the negative risk may fall")
-    gamma: float = setting(1.0, number(0), "nnPU: scale of the gradient that corrects it")
-    patches: int = setting(0, integer(0), "pu: patches drawn from a clip; 0 is clip-wise")
     signal_loss: str = setting(
         "magnitude", choice("magnitude", "log_error"), "loss of the methods that have targets"
     )
     augment: bool = setting(False, boolean, "mix targets with fresh, equalised noise")
     crop_frames: int = setting(0, integer(0), "frames of a clip that the loss sees; 0 is all")
-    teacher: str = setting("pu", choice("pu", "filter"), "remix: source of the first targets")
-    teacher_steps: int = setting(150, integer(1), "remix: steps for the PU teacher")
-    rounds: int = setting(8, integer(1), "remix: sets of targets, the teacher's included")
-    screen_noise: bool = setting(
-        False, boolean, "remix: set aside noise-only clips that seem to hold the wanted sound"
-    )
     probe_steps: int = setting(
         0, integer(0), "steps for the probe that compares the folders and estimates the prior"
     )
@@ -116,9 +82,15 @@ class TrainSettings:
 
     seed: int = setting(0, integer(0), "seed for weights, sampling and dropout")
     batch_size: int = setting(256, integer(1), "examples a step, over all devices")
-    epochs: int = setting(400, integer(1), "passes over the noisy clips, if steps is 0")
-    steps: int = setting(0, integer(0), "length of the main phase, in place of epochs")
-    max_steps: int = setting(0, integer(0), "cap on each phase of training; 0 is none")
+    epochs: int = setting(
+        400, integer(1), "passes over the noisy clips, if steps is 0", is_length=True
+    )
+    steps: int = setting(
+        0, integer(0), "length of the main phase, in place of epochs", is_length=True
+    )
+    max_steps: int = setting(
+        0, integer(0), "cap on each phase of training; 0 is none", is_length=True
+    )
     optimizer: str = setting("adam", choice("adam", "muon"), "muon leaves the biases to Adam")
     learning_rate: float = setting(0.0018, number(0, 10, open_ends=True), "peak rate")
     schedule: str = setting(
@@ -146,6 +118,14 @@ class RunSettings:
     keep_snapshots: bool = setting(False, boolean, "keep the model of every validation")
 
 
+def _own_defaults() -> dict[str, Any]:
+    return {key.name: key.default for part in declarations().values() for key in _fields(part)}
+
+
+def _fields(keys: Any) -> tuple[Field[Any], ...]:
+    return fields(keys)
+
+
 @dataclass(frozen=True)
 class Settings:
     corpus: CorpusSettings = field(default_factory=CorpusSettings)
@@ -155,6 +135,8 @@ class Settings:
     method: MethodSettings = field(default_factory=MethodSettings)
     train: TrainSettings = field(default_factory=TrainSettings)
     run: RunSettings = field(default_factory=RunSettings)
+    #: The values of the keys that a method or a net declares. `of` gives them their types.
+    own: dict[str, Any] = field(default_factory=_own_defaults)
 
     def __post_init__(self) -> None:
         if self.stft.n_fft % 32:
@@ -163,17 +145,60 @@ class Settings:
             raise PulseError("hop_length is more than half of n_fft, so frames cannot be joined")
         if self.clips.snr_low > self.clips.snr_high:
             raise PulseError("snr_low is above snr_high; swap them")
-        if self.method.patches and self.net.net != "paper":
-            raise PulseError(f"patches need 'net: paper'; set 'patches: 0' for {self.net.net}")
 
     @classmethod
     def from_flat(cls, values: dict[str, Any]) -> "Settings":
-        """Build from YAML keys; those that are absent take their defaults."""
-        groups = {}
-        for name, group in vars(cls()).items():
-            keys = (key.name for key in fields(group))
-            groups[name] = type(group)(**{key: values[key] for key in keys if key in values})
-        return cls(**groups)
+        """Build from YAML keys; those that are absent take their defaults. Imports nothing."""
+        groups = {name: _pick(group, values) for name, group in _GROUPS.items()}
+        shared = {key.name for group in _GROUPS.values() for key in fields(group)}
+        own = {key: value for key, value in values.items() if key not in shared}
+        return cls(**groups, own=_own_defaults() | own)
 
     def flat(self) -> dict[str, Any]:
-        return {key: value for group in asdict(self).values() for key, value in group.items()}
+        groups = (asdict(getattr(self, name)) for name in _GROUPS)
+        return {key: value for group in (*groups, self.own) for key, value in group.items()}
+
+    def changed(self, **values: Any) -> "Settings":
+        return self.from_flat(self.flat() | values)
+
+    def of(self, part: type[Keys]) -> Keys:
+        """A method or a net, with the values of its keys."""
+        return _pick(part, self.own)
+
+    @property
+    def declared_parts(self) -> list[Part]:
+        """The chosen method and net, as far as `declared_part` gives them."""
+        names = {"method": self.method.method, "net": self.net.net}
+        return [self.of(declared_part(kind, name)) for kind, name in names.items()]
+
+    @property
+    def uses_references(self) -> bool:
+        return any(part.uses_references for part in self.declared_parts)
+
+
+_GROUPS: dict[str, Any] = {key.name: key.type for key in fields(Settings) if key.name != "own"}
+
+
+def _pick(keys: type[Keys], values: dict[str, Any]) -> Keys:
+    return keys(**{key.name: values[key.name] for key in _fields(keys) if key.name in values})
+
+
+def setting_fields(method: str = "pu", net: str = "paper") -> dict[str, Field[Any]]:
+    """Every key of the package, and those of a method or net from outside it."""
+    known = {key.name: key for group in _GROUPS.values() for key in fields(group)}
+    taken = {*known, "conf"}
+    for part in (
+        *declarations().values(),
+        declared_part("method", method),
+        declared_part("net", net),
+    ):
+        for key in _fields(part):
+            if "parse" not in key.metadata:
+                raise PulseError(f"{part.__name__}.{key.name}: make the key with setting()")
+            # A subclass has its parent's keys, which is no clash.
+            if (
+                key.name in taken
+                or known.setdefault(key.name, key).metadata["help"] != key.metadata["help"]
+            ):
+                raise PulseError(f"{part.__name__}.{key.name}: that key is taken; rename it")
+    return known

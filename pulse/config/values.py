@@ -1,6 +1,7 @@
 """Parsers from text to checked values, shared by YAML keys and flags."""
 
 import math
+import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable
 from dataclasses import field
@@ -11,8 +12,9 @@ from pulse.io.text import parse_number
 Parser = Callable[[str], Any]
 
 
-def setting(default: Any, parse: Parser, help: str) -> Any:
-    return field(default=default, metadata={"parse": parse, "help": help})
+def setting(default: Any, parse: Parser, help: str, is_length: bool = False) -> Any:
+    """A YAML key. Raising one that `is_length` continues an experiment, and makes no other."""
+    return field(default=default, metadata={"parse": parse, "help": help, "is_length": is_length})
 
 
 def number(low: float = -math.inf, high: float = math.inf, open_ends: bool = False) -> Parser:
@@ -45,6 +47,18 @@ def choice(*words: str) -> Parser:
         if text.strip().lower() not in words:
             raise ArgumentTypeError(f"'{text}' is not one of {', '.join(words)}")
         return text.strip().lower()
+
+    return parse
+
+
+def choice_or_class(*words: str) -> Parser:
+    def parse(text: str) -> str:
+        if re.fullmatch(r"\w+(\.\w+)*:\w+", text.strip()):
+            return text.strip()
+        try:
+            return choice(*words)(text)
+        except ArgumentTypeError as error:
+            raise ArgumentTypeError(f"{error}, or a class as my_module:MyClass") from error
 
     return parse
 

@@ -26,10 +26,11 @@ def write_features(
 class FeatureSet:
     """The clips of one set, read from the disk one at a time."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, with_references: bool = True) -> None:
         self.folder = folder
         self._audio = self._locations("feats.scp")
-        self._clean = self._locations("clean.scp") if (folder / "clean.scp").exists() else []
+        has_references = with_references and (folder / "clean.scp").exists()
+        self._clean = self._locations("clean.scp") if has_references else []
         lengths = read_table(folder / "utt2num_samples")
         self.names, self.samples = list(lengths), [int(count) for count in lengths.values()]
 
@@ -45,6 +46,11 @@ class FeatureSet:
         return _read_spectrum(self._audio[index])
 
     def reference(self, index: int) -> np.ndarray:
+        if not self._clean:
+            raise PulseError(
+                f"{self.folder}: no references; they need --clean, and a method that sets "
+                "uses_references"
+            )
         return _read_spectrum(self._clean[index])
 
     def _locations(self, name: str) -> list[str]:
@@ -68,5 +74,7 @@ class TrainingData:
     valid_noise: FeatureSet
 
     @classmethod
-    def open(cls, dump: Path) -> "TrainingData":
-        return cls(*(FeatureSet(dump / name) for name in TRAINING_SETS))
+    def open(cls, dump: Path, with_references: bool = True) -> "TrainingData":
+        """Without references, only validation can read the clean audio."""
+        first, *others = (dump / name for name in TRAINING_SETS)
+        return cls(FeatureSet(first, with_references), *map(FeatureSet, others))

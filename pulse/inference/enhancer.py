@@ -24,6 +24,7 @@ class Enhancer:
         keep_above_band: Pass frequencies above the model's band, in place of removing them.
         piece_seconds: Length of the pieces. It affects memory, and not the result.
         device: A torch device, such as "cuda".
+        net: For a net of your own, its "my_module:MyClass", which allows that import.
     """
 
     def __init__(
@@ -35,8 +36,9 @@ class Enhancer:
         keep_above_band: bool = False,
         piece_seconds: float | None = None,
         device: str = "cpu",
+        net: str | None = None,
     ) -> None:
-        loaded = Model.load(Path(model), device)
+        loaded = Model.load(Path(model), device, net)
         self._streamer = Streamer(loaded, mask, max_attenuation_db, keep_above_band, piece_seconds)
 
     @property

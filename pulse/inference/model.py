@@ -17,21 +17,31 @@ FORMAT, FORMAT_VERSION = "PULSE model", 1
 
 
 class Model:
-    def __init__(self, net: MaskNet, settings: Settings) -> None:
+    def __init__(
+        self, net: MaskNet, settings: Settings, extras: Mapping[str, Tensor] | None = None
+    ) -> None:
         self.net, self.settings = net, settings
+        #: Tensors that the method stored beside the weights.
+        self.extras = dict(extras or {})
         self.stft, self.sample_rate = settings.stft, settings.clips.sample_rate
 
     @classmethod
-    def load(cls, path: Path, device: str = "cpu") -> "Model":
+    def load(cls, path: Path, device: str = "cpu", own_net: str | None = None) -> "Model":
+        """A net from outside the package is imported only if `own_net` names it too."""
         if device.startswith("cuda") and not torch.cuda.is_available():
             raise PulseError(f"device is '{device}', but torch sees no GPU; use 'cpu'")
         content = load_tensors(path, FORMAT, FORMAT_VERSION)
         settings = Settings.from_flat(content["settings"])
+        if ":" in (name := settings.net.net) and name != own_net:
+            raise PulseError(
+                f"{path}: its net is {name}, and importing that runs its code; if you trust it, "
+                f"give --net {name}, or net='{name}' in Python"
+            )
         # Building a net draws weights, which must not disturb the caller's generator.
         with torch.random.fork_rng(devices=[]):
             net = build_net(settings, content["outputs"])
         net.load_state_dict(content["weights"])
-        return cls(net.to(device).eval(), settings)
+        return cls(net.to(device).eval(), settings, content.get("extras"))
 
     def save(self, path: Path, weights: Mapping[str, Tensor] | None = None) -> None:
         content = {
@@ -39,6 +49,7 @@ class Model:
             "settings": self.settings.flat(),
             "outputs": self.net.outputs,
             "weights": {k: v.cpu() for k, v in (weights or self.net.state_dict()).items()},
+            "extras": {name: tensor.cpu() for name, tensor in self.extras.items()},
         }
         save_tensors(path, FORMAT, FORMAT_VERSION, content)
 

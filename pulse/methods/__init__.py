@@ -1,12 +1,20 @@
-"""Training methods. Each is one module, whose `plan` returns a list of phases."""
+"""Training methods, one to a file, and what it takes to write another."""
 
-from importlib import import_module
+from pulse.config.values import boolean, choice, integer, number, setting
+from pulse.methods.method import Method
+from pulse.nets import build_net
+from pulse.phases.clip_phase import ClipPhase, Report
+from pulse.phases.targeted import TargetedPhase
 
-from pulse.config.settings import Settings
-from pulse.data.features import TrainingData
-from pulse.methods.phase import Phase
-
-
-def plan_phases(settings: Settings, data: TrainingData) -> list[Phase]:
-    """The phases in order. The last one's net is the result."""
-    return import_module(f"{__name__}.{settings.method.method}").plan(settings, data)
+__all__ = [
+    "ClipPhase",
+    "Method",
+    "Report",
+    "TargetedPhase",
+    "boolean",
+    "build_net",
+    "choice",
+    "integer",
+    "number",
+    "setting",
+]

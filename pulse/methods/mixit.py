@@ -5,9 +5,10 @@ from torch import Tensor
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
 from pulse.losses.approximation import mixit_loss
+from pulse.methods.method import Method
 from pulse.methods.noisy_target import NoisyTargetPhase
-from pulse.methods.phase import Phase
 from pulse.nets import build_net
+from pulse.phases.clip_phase import ClipPhase
 
 
 class MixitPhase(NoisyTargetPhase):
@@ -15,5 +16,6 @@ class MixitPhase(NoisyTargetPhase):
         return mixit_loss(masks, target, noise, self.signal_loss)
 
 
-def plan(settings: Settings, data: TrainingData) -> list[Phase]:
-    return [MixitPhase(build_net(settings, outputs=3), settings, data)]
+class Mixit(Method):
+    def plan(self, settings: Settings, data: TrainingData) -> list[ClipPhase]:
+        return [MixitPhase(build_net(settings, outputs=3), settings, data)]

@@ -2,16 +2,19 @@
 
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
-from pulse.methods.phase import Example, Phase
-from pulse.methods.targeted import TargetedPhase
+from pulse.methods.method import Method
 from pulse.nets import build_net
+from pulse.phases.clip_phase import ClipPhase
+from pulse.phases.targeted import TargetedPhase
+from pulse.training.phase import Example
 
 
 class NoisyTargetPhase(TargetedPhase):
     def example(self, number: int) -> Example:
         noisy = self.data.noisy
-        return self.with_noise(noisy.spectrum(self.index(noisy, number)), number)
+        return self.with_noise(noisy.spectrum(self.draw.index(noisy, number)), number)
 
 
-def plan(settings: Settings, data: TrainingData) -> list[Phase]:
-    return [NoisyTargetPhase(build_net(settings), settings, data)]
+class NoisyTarget(Method):
+    def plan(self, settings: Settings, data: TrainingData) -> list[ClipPhase]:
+        return [NoisyTargetPhase(build_net(settings), settings, data)]

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from pulse.config.settings import Settings
+from pulse.config.values import choice, integer, number, setting, word_or
 from pulse.data.features import TrainingData
+from pulse.errors import PulseError
 from pulse.losses.pu import (
     convex_risk_terms,
     logistic_loss,
@@ -15,10 +17,12 @@ from pulse.losses.pu import (
     pu_risk_terms,
     sigmoid_loss,
 )
-from pulse.methods.paired import PairedPhase
-from pulse.methods.phase import Example, Objective, Phase
-from pulse.methods.probe import Probe, plan_probe
+from pulse.methods.method import Method
 from pulse.nets import MaskNet, PaperNet, build_net
+from pulse.phases.clip_phase import ClipPhase, Report
+from pulse.phases.paired import PairedPhase
+from pulse.phases.probe import Probe
+from pulse.training.phase import Example, Objective
 
 
 class PuPhase(PairedPhase):
@@ -30,24 +34,23 @@ class PuPhase(PairedPhase):
         self, net: MaskNet, settings: Settings, data: TrainingData, probe: Sequence[Probe]
     ) -> None:
         super().__init__(net, settings, data)
-        self._probe = probe
+        self.keys, self._probe = settings.of(Pu), probe
 
     @property
     def prior(self) -> float:
-        prior = self.settings.method.prior
+        prior = self.keys.prior
         return self._probe[0].prior if isinstance(prior, str) else prior
 
     def _is_warming_up(self, step: int) -> bool:
-        return step < self.settings.method.logistic_warmup * self.steps
+        return step < self.keys.logistic_warmup * self.steps
 
     def _risk(self, step: int) -> str:
         # With the logistic loss the unbiased risk has no lower bound, so a warm-up has its own.
-        method = self.settings.method
-        return method.warmup_risk if self._is_warming_up(step) else method.risk
+        return self.keys.warmup_risk if self._is_warming_up(step) else self.keys.risk
 
     def terms(self, batch: Sequence[Tensor], step: int) -> Tensor:
         scores, weights = self.scores_and_weights(batch, step)
-        is_logistic = self.settings.method.pu_loss == "logistic" or self._is_warming_up(step)
+        is_logistic = self.keys.pu_loss == "logistic" or self._is_warming_up(step)
         return (convex_risk_terms if self._risk(step) == "convex" else pu_risk_terms)(
             scores[:, 0],
             scores[:, 1],
@@ -59,14 +62,14 @@ class PuPhase(PairedPhase):
 
     def objective(self, terms: Sequence[float], step: int) -> Objective:
         positive, negative = terms
-        method = self.settings.method
+        beta, gamma = self.keys.beta, self.keys.gamma
         if self._risk(step) != "nnpu":
             return Objective((1.0, 1.0), {"loss": positive + negative})
-        log = {"loss": positive + max(0.0, negative), "corrected": float(negative < -method.beta)}
-        return Objective(nnpu_coefficients(negative, method.beta, method.gamma), log)
+        log = {"loss": positive + max(0.0, negative), "corrected": float(negative < -beta)}
+        return Objective(nnpu_coefficients(negative, beta, gamma), log)
 
-    def facts(self) -> dict[str, float]:
-        return {"prior": self.prior}
+    def report(self) -> Report:
+        return Report(facts={"prior": self.prior})
 
 
 class PatchPuPhase(PuPhase):
@@ -77,15 +80,15 @@ class PatchPuPhase(PuPhase):
     @property
     def frames_per_example(self) -> int:
         # A patch costs about as much as twelve bins of a clip.
-        return max(1, 2 * 12 * self.settings.method.patches // self.settings.stft.bins)
+        return max(1, 2 * 12 * self.keys.patches // self.settings.stft.bins)
 
     def example(self, number: int) -> Example:
         magnitudes, gains = super().example(number)
-        method, rng = self.settings.method, self.rng(number).spawn(1)[0]
+        method, rng = self.settings.method, self.draw.rng(number).spawn(1)[0]
         centres, weights = [], []
         for magnitude, gain in zip(magnitudes, gains, strict=True):
             bin_weights = magnitude if method.weighted else np.ones_like(magnitude)
-            centres.append(draw_centres(bin_weights, method.patches, rng))
+            centres.append(draw_centres(bin_weights, self.keys.patches, rng))
             weights.append(gain * bin_weights.mean() if method.weighted else 1.0)
         return magnitudes, np.stack(centres), np.array(weights, np.float32)
 
@@ -120,8 +123,37 @@ def cut_patches(features: Tensor, centres: Tensor, reach: int) -> Tensor:
     return windows[clips, centres[..., 0], centres[..., 1]].flatten(0, 1).unsqueeze(-1)
 
 
-def plan(settings: Settings, data: TrainingData) -> list[Phase]:
-    net = build_net(settings)
-    probe = plan_probe(settings, data)
-    phase = PatchPuPhase if settings.method.patches else PuPhase
-    return [*probe, phase(net, settings, data, probe)]
+class Pu(Method):
+    prior: float | str = setting(
+        0.7,
+        word_or("auto", number(0, 1, open_ends=True)),
+        "share of the noisy audio that is noise, or 'auto' to estimate it",
+    )
+    pu_loss: str = setting("sigmoid", choice("sigmoid", "logistic"), "loss of one bin")
+    logistic_warmup: float = setting(0.0, number(0, 1), "share of steps that use the logistic loss")
+    warmup_risk: str = setting(
+        "nnpu", choice("nnpu", "convex"), "in the warm-up, the non-negative risk or a convex form"
+    )
+    risk: str = setting("nnpu", choice("nnpu", "unbiased"), "non-negative or unbiased PU risk")
+    beta: float = setting(0.0, number(0), "nnPU: how far below zero the negative risk may fall")
+    gamma: float = setting(1.0, number(0), "nnPU: scale of the gradient that corrects it")
+    patches: int = setting(0, integer(0), "pu: patches drawn from a clip; 0 is clip-wise")
+
+    def check(self, settings: Settings) -> None:
+        if self.patches and settings.net.net != "paper":
+            raise PulseError(f"patches need 'net: paper'; set 'patches: 0' for {settings.net.net}")
+
+    def plan(self, settings: Settings, data: TrainingData) -> list[ClipPhase]:
+        net = build_net(settings)
+        probe = self.plan_probe(settings, data)
+        phase = PatchPuPhase if self.patches else PuPhase
+        return [*probe, phase(net, settings, data, probe)]
+
+    def plan_probe(self, settings: Settings, data: TrainingData) -> list[Probe]:
+        """The probe, or an empty list if the settings need none."""
+        is_needed = settings.method.probe_steps or self.prior == "auto"
+        return [Probe(settings, data)] if is_needed else []
+
+    def collapse_cause(self, removes_all: bool) -> str:
+        prior = "high" if removes_all else "low"
+        return f"the prior is too {prior}, the rate is too high, or the folders are alike"

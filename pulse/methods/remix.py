@@ -10,14 +10,16 @@ import torch
 from torch import Tensor
 
 from pulse.config.settings import Settings
+from pulse.config.values import boolean, choice, integer, setting
 from pulse.data.features import TrainingData
 from pulse.data.sampling import mean_power, shuffled_index
-from pulse.methods.phase import Example, Phase, helper_settings
-from pulse.methods.probe import plan_probe
-from pulse.methods.pu import PuPhase
-from pulse.methods.screening import NoiseScreen
-from pulse.methods.targeted import TargetedPhase
+from pulse.methods.pu import Pu, PuPhase
 from pulse.nets import CompactNet, MaskNet, build_net
+from pulse.phases.clip_phase import ClipPhase, Report
+from pulse.phases.paired import helper_settings
+from pulse.phases.screening import NoiseScreen
+from pulse.phases.targeted import TargetedPhase
+from pulse.training.phase import Example
 
 # The student first relabels when it has caught up with the teacher, and last well before the end.
 _FIRST_RELABELLING, _LAST_RELABELLING = 0.2, 0.85
@@ -54,15 +56,16 @@ class Student(TargetedPhase):
 
     def __init__(self, first_mask: MaskFunction, settings: Settings, data: TrainingData) -> None:
         super().__init__(build_net(settings), settings, data)
+        keys = settings.of(Remix)
         self.average = copy.deepcopy(self.net).requires_grad_(False)
         self.labeller = copy.deepcopy(self.average)
         self.register_buffer("round", torch.tensor(0))
-        self.screen = NoiseScreen(data.noise, self.steps) if settings.method.screen_noise else None
+        self.screen = NoiseScreen(data.noise, self.steps) if keys.screen_noise else None
         self._first_mask = first_mask
         self._masks: dict[int, _Label] = {}
         self._pool = -1
         # A fixed number of rounds, however long the run, bounds how far targets can erode.
-        shares = np.linspace(_FIRST_RELABELLING, _LAST_RELABELLING, settings.method.rounds - 1)
+        shares = np.linspace(_FIRST_RELABELLING, _LAST_RELABELLING, keys.rounds - 1)
         self._relabel_at = (shares * self.steps).astype(int)
 
     @property
@@ -85,8 +88,8 @@ class Student(TargetedPhase):
         if self.screen:
             self.screen.listen(step, partial(self._mask, soft_mask(self.average)))
 
-    def warnings(self) -> list[str]:
-        return self.screen.warnings() if self.screen else []
+    def report(self) -> Report:
+        return Report(self.screen.warnings() if self.screen else [])
 
     def noise_clip(self, index: int, rng: np.random.Generator) -> np.ndarray:
         return self.data.noise.spectrum(self.screen.trusted(index, rng) if self.screen else index)
@@ -105,7 +108,7 @@ class Student(TargetedPhase):
         self._pool = pool
         draws = range(number * _CANDIDATES, (number + 1) * _CANDIDATES)
         members = (shuffled_index(self.plan.seed, "pool", size, draw) for draw in draws)
-        return [self.index(self.data.noisy, pool * size + member) for member in members]
+        return [self.draw.index(self.data.noisy, pool * size + member) for member in members]
 
     def _label(self, index: int) -> _Label:
         if index not in self._masks:
@@ -136,10 +139,19 @@ def wiener_mask(magnitude: Tensor) -> Tensor:
     return (1 - 1.5 * noise / smooth.clamp_min(1e-30)).clamp_min(0)
 
 
-def plan(settings: Settings, data: TrainingData) -> list[Phase]:
-    if settings.method.teacher == "filter":
-        return [Student(wiener_mask, settings, data)]
-    probe = plan_probe(settings, data)
-    net = CompactNet(settings.stft.bins, local=True)
-    teacher = Teacher(net, helper_settings(settings, settings.method.teacher_steps), data, probe)
-    return [*probe, teacher, Student(soft_mask(net), settings, data)]
+class Remix(Pu):
+    teacher: str = setting("pu", choice("pu", "filter"), "remix: source of the first targets")
+    teacher_steps: int = setting(150, integer(1), "remix: steps for the PU teacher", is_length=True)
+    rounds: int = setting(8, integer(1), "remix: sets of targets, the teacher's included")
+    screen_noise: bool = setting(
+        False, boolean, "remix: set aside noise-only clips that seem to hold the wanted sound"
+    )
+
+    def plan(self, settings: Settings, data: TrainingData) -> list[ClipPhase]:
+        if self.teacher == "filter":
+            return [Student(wiener_mask, settings, data)]
+        probe = self.plan_probe(settings, data)
+        net = CompactNet(settings.stft.bins, local=True)
+        plain = helper_settings(settings, self.teacher_steps)
+        teacher = Teacher(net, plain.changed(pu_loss="logistic", risk="nnpu"), data, probe)
+        return [*probe, teacher, Student(soft_mask(net), settings, data)]

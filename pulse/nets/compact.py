@@ -4,7 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pulse.nets.base import ALL_FRAMES, MaskNet
+from pulse.config.settings import Settings
+from pulse.config.values import integer, setting
+from pulse.nets.mask_net import ALL_FRAMES, Architecture, MaskNet
 from pulse.nets.window import (
     DYNAMIC_RANGE,
     SILENCE,
@@ -127,3 +129,10 @@ class CompactNet(MaskNet):
         bias, floor_gain, level_gain = head.unbind(-1)
         scores = bias + floor_gain * planes[..., :1] + level_gain * planes[..., 1:2]
         return torch.cat([scores, scores[:, :, -1:]], 2).permute(0, 3, 1, 2)
+
+
+class Compact(Architecture):
+    width: int = setting(16, integer(4, 512), "compact: channels at the finest level")
+
+    def build(self, settings: Settings, outputs: int) -> MaskNet:
+        return CompactNet(settings.stft.bins, outputs, width=self.width)

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pulse.nets.base import ALL_FRAMES, MaskNet
+from pulse.config.settings import Settings
+from pulse.config.values import boolean, choice, number, setting
 from pulse.nets.fast_layers import convolve, relu_dropout
+from pulse.nets.mask_net import ALL_FRAMES, Architecture, MaskNet
 from pulse.nets.window import block_mean, block_of_each_frame, sliding_mean
 
 _CHANNELS = (1, 8, 8, 16, 16, 32, 32, 64, 64, 128, 128)
@@ -64,6 +66,9 @@ class PaperNet(MaskNet):
             with torch.no_grad():
                 convolutions[-1].weight *= 0.1
 
+    def last_layer(self) -> nn.Module:
+        return self.layers[-1]
+
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
         block = block_of_each_frame(magnitude)
 
@@ -113,3 +118,41 @@ class PaperNet(MaskNet):
             else:
                 hidden = relu_dropout(hidden, self.dropout)
         return convolve(hidden, last.get_parameter("weight"), last.get_parameter("bias"), pad)
+
+
+class Paper(Architecture):
+    all_3x3 = False
+    compression: str = setting(
+        "power", choice("power", "divide"), "paper: magnitude to the power 1/15, or divided by 15"
+    )
+    input_norm: str = setting(
+        "none",
+        choice("none", "level", "standardise"),
+        "paper: normalise the input over a sliding window",
+    )
+    init: str = setting("default", choice("default", "he"), "paper: initialisation of the weights")
+    dropout: float = setting(0.2, number(0, 0.9), "paper: dropout rate")
+    channel_dropout: bool = setting(False, boolean, "paper: drop whole channels")
+    batch_norm: bool = setting(False, boolean, "paper: batch norm in place of dropout")
+
+    def build(self, settings: Settings, outputs: int) -> MaskNet:
+        return PaperNet(
+            outputs,
+            all_3x3=self.all_3x3,
+            pad_input=settings.own["patches"] > 0,
+            compression=self.compression,
+            input_norm=self.input_norm,
+            init=self.init,
+            dropout=self.dropout,
+            channel_dropout=self.channel_dropout,
+            batch_norm=self.batch_norm,
+        )
+
+    def collapse_cause(self) -> str | None:
+        if self.input_norm == "standardise":
+            return None
+        return "its input is almost constant; set 'input_norm: standardise' and 'init: he'"
+
+
+class Paper3x3(Paper):
+    all_3x3 = True

@@ -50,7 +50,7 @@ class EnhanceSet(ArrayWork[Clip]):
         # Only the jobs need torch; planning and merging do not wait for it.
         from pulse.inference.enhancer import Enhancer
 
-        enhancer = Enhancer(self.experiment.model)
+        enhancer = Enhancer(self.experiment.model, net=self.experiment.summary()["settings"]["net"])
         for name, clip in items:
             audio, rate = read_audio(clip.source)
             write_audio(self.output(name, clip), enhancer(audio[:, 0], rate), rate)

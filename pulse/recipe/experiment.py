@@ -9,13 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from pulse.config.parsing import write_yaml
-from pulse.config.settings import Settings
+from pulse.config.settings import Settings, setting_fields
 from pulse.data.names import TRAINING_SETS
 from pulse.errors import PulseError
 from pulse.io.files import lock, read_json, write_json
 from pulse.recipe.stamps import require_stage
-
-_LENGTHS = ("epochs", "steps", "max_steps", "teacher_steps")
 
 
 class Experiment:
@@ -53,11 +51,13 @@ class Experiment:
             return True
         saved = read_json(self._identity)
         # Keys that came after the experiment had their defaults in it.
-        before = Settings.from_flat(saved["settings"]).flat()
+        keys = setting_fields(settings.method.method, settings.net.net)
+        before = {name: key.default for name, key in keys.items()} | saved["settings"]
+        lengths = [name for name, key in keys.items() if key.metadata["is_length"]]
         differences = [
             f"{key} was {before[key]} and is now {value}"
             for key, value in wanted["settings"].items()
-            if value != before[key] and not _is_longer(key, value, before[key])
+            if value != before[key] and not (key in lengths and _is_longer(key, value, before[key]))
         ]
         changed = [
             name for name, digest in wanted["data"].items() if saved["data"].get(name) != digest
@@ -69,7 +69,7 @@ class Experiment:
                 f"{self.folder}: holds another experiment ({'; '.join(differences)}); "
                 "use a new --tag, or delete the folder"
             )
-        lengthened = any(wanted["settings"][key] != before[key] for key in _LENGTHS)
+        lengthened = any(wanted["settings"][key] != before[key] for key in lengths)
         if lengthened and not any(self.checkpoints.glob("*.pt")):
             raise PulseError(f"{self.checkpoints}: gone, so training cannot go on; use a new --tag")
         return lengthened or not self.is_trained
@@ -97,7 +97,7 @@ def _identity(settings: Settings, dump: Path) -> dict[str, Any]:
     if contents["stft"] != asdict(settings.stft) or contents["clips"] != asdict(settings.clips):
         raise PulseError(f"{dump}: made with other clip or STFT settings; run stages 1 and 2 first")
     data = {name: contents["digests"][name]["audio"] for name in TRAINING_SETS}
-    if settings.method.method == "supervised":
+    if settings.uses_references:
         data["the clean references"] = contents["digests"]["train_noisy"]["clean"]
     free = asdict(settings.run)
     return {"settings": {k: v for k, v in settings.flat().items() if k not in free}, "data": data}
@@ -106,4 +106,4 @@ def _identity(settings: Settings, dump: Path) -> dict[str, Any]:
 def _is_longer(key: str, now: Any, before: Any) -> bool:
     if key == "max_steps":
         return (now or math.inf) > (before or math.inf)
-    return key in _LENGTHS and now > before > 0
+    return now > before > 0

@@ -15,7 +15,7 @@ _OWN, _PREPARED = "data.json", ".prepared.json"
 
 
 def mixes_first_noise(data: Path, settings: Settings) -> bool:
-    return settings.method.method == "supervised" and (data / "train_clean" / MIX_LIST).exists()
+    return settings.uses_references and (data / "train_clean" / MIX_LIST).exists()
 
 
 def clips_folder(data: Path, settings: Settings) -> Path:

@@ -1,1 +1,1 @@
-"""One loop for every method; checkpoints; ranks."""
+"""One loop for every method: phases, gradients, checkpoints and validation."""

@@ -1,8 +1,9 @@
 """Tell the user, in plain words, when the data or the model look wrong."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from pulse.config.settings import Settings
 from pulse.data.features import FeatureSet, TrainingData
 from pulse.training.validation import Validation
 
@@ -36,20 +37,17 @@ def _background_db(clips: FeatureSet) -> np.ndarray:
     return np.median(spectra, axis=0)
 
 
-def collapse_warning(validation: Validation, settings: Settings, steps: int) -> str | None:
+def collapse_warning(
+    validation: Validation, steps: int, cause_of: Callable[[bool], str]
+) -> str | None:
+    """`cause_of` is told whether the mask removes everything, as against keeping it."""
     # A sparse call rightly keeps very few bins, so removal is judged by energy.
-    if validation.kept_energy < 0.003:
-        symptom, prior = "removes nearly every bin", "high"
-    elif validation.kept_bins > 0.97:
-        symptom, prior = "keeps nearly every bin", "low"
-    else:
+    removes_all = validation.kept_energy < 0.003
+    if not removes_all and validation.kept_bins <= 0.97:
         return None
     if steps < 100:
         cause = f"it was trained for only {steps} step{'s' * (steps != 1)}"
-    elif settings.net.net.startswith("paper") and settings.net.input_norm in ("none", "level"):
-        cause = "its input is almost constant; set 'input_norm: standardise' and 'init: he'"
-    elif settings.method.method in ("pu", "remix"):
-        cause = f"the prior is too {prior}, the rate is too high, or the folders are alike"
     else:
-        cause = "the learning rate is too high"
-    return f"The model has collapsed: it {symptom}. Likely cause: {cause}."
+        cause = cause_of(removes_all)
+    symptom = "removes" if removes_all else "keeps"
+    return f"The model has collapsed: it {symptom} nearly every bin. Likely cause: {cause}."

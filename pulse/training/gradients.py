@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from pulse.data.sampling import generator
-from pulse.methods.phase import Objective, Phase
+from pulse.training.phase import Objective, Phase
 from pulse.training.ranks import Ranks
 
 _GPU_FRAMES_FACTOR = 25

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from pulse.config.settings import TrainSettings
+from pulse.nets import MaskNet
 
 _WARMUP_STEPS = 20
 _DECAY_SHARE = 0.6
@@ -49,12 +50,13 @@ def _orthogonal(matrix: Tensor) -> Tensor:
 class Optimizer:
     """The optimisers of one net. The rate is a function of the step, and so has no state."""
 
-    def __init__(self, net: nn.Module, plan: TrainSettings, steps: int) -> None:
+    def __init__(self, net: MaskNet, plan: TrainSettings, steps: int) -> None:
         self._net, self._plan, self._steps = net, plan, steps
         hidden: list[Tensor] = []
         others: list[Tensor] = []
-        for name, weight in net.named_parameters():
-            is_hidden = weight.ndim > 1 and len(weight) > 3 and not name.startswith("head")
+        last = set(net.last_layer().parameters()) if plan.optimizer == "muon" else set()
+        for weight in net.parameters():
+            is_hidden = weight.ndim > 1 and len(weight) > 3 and weight not in last
             (hidden if is_hidden and plan.optimizer == "muon" else others).append(weight)
         self._parts: list[tuple[torch.optim.Optimizer, float]]
         if hidden:

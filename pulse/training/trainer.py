@@ -1,32 +1,46 @@
 """The training loop of every method."""
 
+import enum
 import logging
 import math
 from collections import defaultdict
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, Protocol, TypeVar
 
 import torch
 
-from pulse.config.settings import Settings
-from pulse.data.features import TrainingData
 from pulse.errors import PulseError
-from pulse.inference.model import Model
-from pulse.methods import plan_phases
-from pulse.methods.phase import Phase
 from pulse.progress import progress_bar
-from pulse.recipe.experiment import Experiment
 from pulse.training.checkpoints import Checkpoints
-from pulse.training.diagnosis import bandwidth_warnings, collapse_warning
 from pulse.training.gradients import accumulate_gradients
-from pulse.training.interrupts import Action, Interrupts
 from pulse.training.optimizers import Optimizer
+from pulse.training.phase import Phase
 from pulse.training.ranks import Ranks
-from pulse.training.validation import Validation, is_preferred, validate
 
 logger = logging.getLogger(__name__)
 _LOG_LINES_A_PHASE = 50
 _MOST_STEPS_A_LINE = 100
+AnyPhase = TypeVar("AnyPhase", bound=Phase)
+
+
+class Order(enum.IntEnum):
+    """What the caller wants after a step. To stop is to save first."""
+
+    GO_ON = 0
+    SAVE = 1
+    STOP = 2
+
+
+class Judge(Protocol):
+    """Validates the last phase's result, on every rank."""
+
+    def is_due(self, step: int) -> bool: ...
+
+    def judge(self, step: int) -> tuple[dict[str, Any], dict[str, float]]:
+        """A verdict that a checkpoint can hold, and the values to log."""
+
+    def prefers(self, new: dict[str, Any], best: dict[str, Any]) -> bool: ...
 
 
 @dataclass
@@ -41,56 +55,59 @@ class Record:
     best: dict[str, Any] | None = None
 
 
-class Trainer:
+class Trainer(Generic[AnyPhase]):
     def __init__(
-        self, settings: Settings, data: TrainingData, experiment: Experiment, ranks: Ranks
+        self,
+        phases: Sequence[AnyPhase],
+        judge: Judge,
+        checkpoints: Checkpoints,
+        ranks: Ranks,
+        micro_batch: int = 0,
     ) -> None:
-        self.settings, self.data, self.experiment, self.ranks = settings, data, experiment, ranks
-        torch.manual_seed(settings.train.seed)
-        self.phases = [phase.to(ranks.device) for phase in plan_phases(settings, data)]
-        self.optimizers = [Optimizer(phase.net, phase.plan, phase.steps) for phase in self.phases]
-        self.records = [Record() for _ in self.phases]
-        self.checkpoints = Checkpoints(experiment.checkpoints)
-        self.model = Model(self.phases[-1].result, settings)
-        self.criterion = settings.train.select
-        if self.criterion == "si_snri" and not data.valid_noisy.has_references:
-            logger.info("No clean validation set, so the last checkpoint is the model")
-            self.criterion = "last"
-        self.warnings: list[str] = []
+        self.phases, self.judge, self.checkpoints = list(phases), judge, checkpoints
+        self.ranks, self.micro_batch = ranks, micro_batch
+        self.optimizers = [Optimizer(phase.net, phase.plan, phase.steps) for phase in phases]
+        self.records = [Record() for _ in phases]
 
-    def run(self, interrupts: Interrupts) -> Action:
-        """Train to the end, or until the returned action interrupts it."""
+    def run(self, poll: Callable[[], Order], on_finished: Callable[[AnyPhase], None]) -> bool:
+        """Resume and train, asking `poll` after each step. False if that stopped it."""
         self._resume()
-        self._warn(bandwidth_warnings(self.data, self.settings.clips.sample_rate))
-        for phase, optimizer, record in zip(
-            self.phases, self.optimizers, self.records, strict=True
-        ):
-            bar_options = {"desc": phase.name, "initial": record.step, "total": phase.steps}
-            with progress_bar(self.ranks.is_first, unit="step", **bar_options) as bar:
-                while record.step < phase.steps:
-                    self._step(phase, optimizer, record)
-                    bar.update()
-                    if record.recent:
-                        bar.set_postfix(loss=record.recent[-1]["loss"], refresh=False)
-                    if action := interrupts.poll():
-                        self._save()
-                    if action > Action.SAVE:
-                        logger.info("Saved at %s step %d", phase.name, record.step)
-                        return action
-            self._warn(phase.warnings())
+        device = self.ranks.device
+        # Dropout reseeds torch's generators, which belong to the caller.
+        with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+            for phase, optimizer, record in zip(
+                self.phases, self.optimizers, self.records, strict=True
+            ):
+                if not self._run_phase(phase, optimizer, record, poll):
+                    logger.info("Saved at %s step %d", phase.name, record.step)
+                    return False
+                on_finished(phase)
         self._save()
-        self._write_results()
-        return Action.GO_ON
+        return True
+
+    def _run_phase(
+        self, phase: Phase, optimizer: Optimizer, record: Record, poll: Callable[[], Order]
+    ) -> bool:
+        bar_options = {"desc": phase.name, "initial": record.step, "total": phase.steps}
+        with progress_bar(self.ranks.is_first, unit="step", **bar_options) as bar:
+            while record.step < phase.steps:
+                self._step(phase, optimizer, record)
+                bar.update()
+                if record.recent:
+                    bar.set_postfix(loss=record.recent[-1]["loss"], refresh=False)
+                if order := poll():
+                    self._save()
+                if order == Order.STOP:
+                    return False
+        return True
 
     def _step(self, phase: Phase, optimizer: Optimizer, record: Record) -> None:
         phase.train()
         phase.before_step(record.step)
-        objective = accumulate_gradients(
-            phase, record.step, self.ranks, self.settings.run.micro_batch
-        )
+        objective = accumulate_gradients(phase, record.step, self.ranks, self.micro_batch)
         if not math.isfinite(objective.log["loss"]):
             raise PulseError(
-                f"{self.experiment.folder}: the loss is not finite at {phase.name} step "
+                f"{self.checkpoints.folder.parent}: the loss is not finite at {phase.name} step "
                 f"{record.step + 1}; lower learning_rate, under a new tag"
             )
         optimizer.step(record.step)
@@ -104,42 +121,22 @@ class Trainer:
             record.recent.clear()
         if is_last:
             phase.finish()
-        if phase is self.phases[-1] and (is_last or self._validation_is_due(phase, record.step)):
+        if phase is self.phases[-1] and (is_last or self.judge.is_due(record.step)):
             self._validate(phase, record)
 
-    def _validation_is_due(self, phase: Phase, step: int) -> bool:
-        if self.criterion == "last" and not self.settings.run.keep_snapshots:
-            return False
-        if count := self.settings.train.validations:
-            return step * count // phase.steps > (step - 1) * count // phase.steps
-        return step % phase.steps_per_epoch == 0
-
     def _validate(self, phase: Phase, record: Record) -> None:
-        for statistics in self.model.net.buffers():
+        for statistics in phase.result.buffers():
             self.ranks.copy_from_first(statistics)
-        result = validate(self.model, self.data, self.criterion, self.ranks)
-        values = {"kept_bins": result.kept_bins, "kept_energy": result.kept_energy}
-        if result.silent:
-            values["silent_clips"] = result.silent
-        if result.mean is not None:
-            values[f"valid_{self.criterion}"] = result.mean
+        verdict, values = self.judge.judge(record.step)
         self._log(phase, record, values)
-        best = record.best and Validation(**record.best["validation"])
-        if not best or is_preferred(result, best, self.criterion):
-            weights = {key: value.clone() for key, value in self.model.net.state_dict().items()}
-            record.best = {"step": record.step, "validation": asdict(result), "weights": weights}
-        if self.settings.run.keep_snapshots and self.ranks.is_first:
-            self.model.save(self.experiment.snapshots / f"{record.step:08d}.pt")
+        if not record.best or self.judge.prefers(verdict, record.best["validation"]):
+            weights = {key: value.clone() for key, value in phase.result.state_dict().items()}
+            record.best = {"step": record.step, "validation": verdict, "weights": weights}
 
     def _log(self, phase: Phase, record: Record, values: dict[str, float]) -> None:
         record.history.append({"phase": phase.name, "step": record.step, **values})
         text = ", ".join(f"{name} {value:.4g}" for name, value in values.items())
         logger.info("%s step %d/%d: %s", phase.name, record.step, phase.steps, text)
-
-    def _warn(self, warnings: list[str]) -> None:
-        self.warnings += warnings
-        for warning in warnings:
-            logger.warning("%s", warning)
 
     def _save(self) -> None:
         if self.ranks.is_first:
@@ -154,7 +151,12 @@ class Trainer:
 
     def _resume(self) -> None:
         checkpoint = self.checkpoints.load_newest()
-        for index, state in enumerate(checkpoint["phases"] if checkpoint else []):
+        if not checkpoint:
+            return
+        # A run that began without a first phase, which only reports, goes on without it.
+        count = len(checkpoint["phases"])
+        del self.phases[:-count], self.optimizers[:-count], self.records[:-count]
+        for index, state in enumerate(checkpoint["phases"]):
             phase = self.phases[index]
             phase.load_state_dict(state.pop("phase"))
             self.optimizers[index].load_state_dict(state.pop("optimizer"))
@@ -163,30 +165,6 @@ class Trainer:
                 # Later phases build on this one, so if it was lengthened they start afresh.
                 logger.info("Resuming at %s step %d", phase.name, state["step"])
                 break
-
-    def _write_results(self) -> None:
-        best = self.records[-1].best
-        assert best is not None
-        validation = Validation(**best["validation"])
-        collapse = collapse_warning(validation, self.settings, self.phases[-1].steps)
-        self._warn([collapse] if collapse else [])
-        if not self.ranks.is_first:
-            return
-        self.model.save(self.experiment.model, best["weights"])
-        self.experiment.finish_training(
-            {
-                "selected_by": self.criterion,
-                "selected_step": best["step"],
-                "validation_score": validation.mean,
-                "collapsed": collapse is not None,
-                "warnings": self.warnings,
-                "ranks": self.ranks.size,
-                "settings": self.settings.flat(),
-                **{key: value for phase in self.phases for key, value in phase.facts().items()},
-                "history": [line for record in self.records for line in record.history],
-            }
-        )
-        logger.info("Wrote %s, from step %d", self.experiment.model, best["step"])
 
 
 def _means(logs: list[dict[str, float]]) -> dict[str, float]:

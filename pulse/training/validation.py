@@ -1,5 +1,6 @@
 """Judge a model on held-out clips, with or without clean references."""
 
+import logging
 import math
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from pulse.scoring.si_snr import si_snr
 from pulse.stft import istft
 from pulse.training.ranks import Ranks
 
+logger = logging.getLogger(__name__)
 _EXCHANGE_PAIRS = 96
 # Two kinds of noise are not quite exchangeable, so the score can drift down by 0.1 dB while
 # the model improves. A later checkpoint therefore wins unless it is clearly worse.
@@ -35,6 +37,22 @@ class Validation:
     @property
     def mean(self) -> float | None:
         return None if self.silent == len(self.scores) else float(np.nanmean(self.scores))
+
+
+class Selection:
+    """A rule for choosing among checkpoints. A method may bring a subclass."""
+
+    def __init__(self, name: str, data: TrainingData) -> None:
+        if name == "si_snri" and not data.valid_noisy.has_references:
+            logger.info("No clean validation set, so the last checkpoint is the model")
+            name = "last"
+        self.name, self.data = name, data
+
+    def validate(self, model: Model, ranks: Ranks) -> Validation:
+        return validate(model, self.data, self.name, ranks)
+
+    def prefers(self, new: Validation, best: Validation) -> bool:
+        return is_preferred(new, best, self.name)
 
 
 def validate(model: Model, data: TrainingData, criterion: str, ranks: Ranks) -> Validation:

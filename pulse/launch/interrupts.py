@@ -12,6 +12,7 @@ from pulse.config.settings import RunSettings
 from pulse.launch.slurm_job import seconds_left
 from pulse.launch.starter import stop_file
 from pulse.training.ranks import Ranks
+from pulse.training.trainer import Order
 
 
 class Action(enum.IntEnum):
@@ -28,6 +29,8 @@ class Interrupts:
         self._ranks, self._interval = ranks, settings.checkpoint_seconds
         self._stop_file = stop_file(experiment)
         self._signalled = Action.GO_ON
+        #: The outcome of the latest poll.
+        self.action = Action.GO_ON
         self._next_save = time.monotonic() + self._interval
         self._deadline = math.inf
         if ranks.is_first and settings.requeue_seconds and (left := seconds_left()) is not None:
@@ -35,7 +38,7 @@ class Interrupts:
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1):
             signal.signal(number, lambda number, _: self._note(number))
 
-    def poll(self) -> Action:
+    def poll(self) -> Order:
         """What to do after this step. Every rank must ask, and all get the same answer."""
         votes = torch.zeros(len(Action))
         if self._ranks.is_first:
@@ -44,10 +47,10 @@ class Interrupts:
             votes[Action.SAVE] = time.monotonic() >= self._next_save
             votes[Action.REQUEUE] = time.monotonic() >= self._deadline
         votes[self._signalled] = 1
-        action = Action(int(self._ranks.sum(votes).nonzero().max()))
-        if action:
+        self.action = Action(int(self._ranks.sum(votes).nonzero().max()))
+        if self.action:
             self._next_save = time.monotonic() + self._interval
-        return action
+        return Order(min(self.action, Order.STOP))
 
     def _note(self, number: int) -> None:
         action = Action.REQUEUE if number == signal.SIGUSR1 else Action.STOP

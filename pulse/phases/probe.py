@@ -9,9 +9,9 @@ from torch import Tensor
 from pulse.config.settings import Settings
 from pulse.data.features import FeatureSet, TrainingData
 from pulse.losses.pu import convex_risk_terms
-from pulse.methods.paired import PairedPhase
-from pulse.methods.phase import helper_settings
 from pulse.nets import CompactNet
+from pulse.phases.clip_phase import Report
+from pulse.phases.paired import PairedPhase, helper_settings
 
 _STEPS_FOR_AUTO = 150
 _CLIPS = 64
@@ -74,10 +74,10 @@ class Probe(PairedPhase):
     def prior(self) -> float:
         return float(self.measures[0].clamp(*_PRIOR_RANGE))
 
-    def facts(self) -> dict[str, float]:
-        return {"estimated_prior": float(self.measures[0])}
+    def report(self) -> Report:
+        return Report(self._warnings(), {"estimated_prior": float(self.measures[0])})
 
-    def warnings(self) -> list[str]:
+    def _warnings(self) -> list[str]:
         _, unlike, only_in_noisy, only_in_noise = self.measures.tolist()
         if self.steps < _STEPS_FOR_AUTO // 2:
             return []
@@ -118,9 +118,3 @@ def best_bin_prior(noise: np.ndarray, noisy: np.ndarray, slack: float = 0.2) -> 
 def _share_unlike(first: np.ndarray, second: np.ndarray) -> float:
     """The share of `first` at the low scores where it outnumbers `second` five to one."""
     return float(max(0.0, (np.cumsum(first) - 5 * np.cumsum(second)).max()))
-
-
-def plan_probe(settings: Settings, data: TrainingData) -> list[Probe]:
-    """The probe, or an empty list if the settings need none."""
-    is_needed = settings.method.probe_steps or settings.method.prior == "auto"
-    return [Probe(settings, data)] if is_needed else []

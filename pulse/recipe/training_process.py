@@ -9,13 +9,13 @@ from pathlib import Path
 from pulse.allocator import keep_freed_memory
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
+from pulse.launch.interrupts import Action, Interrupts
+from pulse.launch.process_group import joined_ranks
 from pulse.launch.processes import INTERRUPTED, die_with_parent
 from pulse.launch.slurm_job import requeue_own_job
 from pulse.launch.starter import is_supervised, stop_file
 from pulse.recipe.experiment import Experiment
-from pulse.training.interrupts import Action, Interrupts
-from pulse.training.ranks import joined_ranks
-from pulse.training.trainer import Trainer
+from pulse.recipe.fit import Fit
 
 logger = logging.getLogger(__name__)
 _REQUEUE_WAIT_SECONDS = 120
@@ -30,7 +30,8 @@ def train_as_rank(settings: Settings, dump: Path, experiment: Experiment, ngpu: 
     with joined_ranks(ngpu, experiment.folder) as ranks:
         if not ranks.is_first:
             logging.getLogger("pulse").setLevel(logging.ERROR)
-        trainer = Trainer(settings, TrainingData.open(dump), experiment, ranks)
+        data = TrainingData.open(dump, settings.uses_references)
+        fit = Fit(settings, data, experiment, ranks)
         with experiment.training_lock() if ranks.is_first else nullcontext():
             if ranks.is_first:
                 if not is_supervised():
@@ -38,12 +39,13 @@ def train_as_rank(settings: Settings, dump: Path, experiment: Experiment, ngpu: 
                 experiment.begin_training(settings, dump)
                 logger.info("Training on %d %s rank(s)", ranks.size, ranks.device.type)
             ranks.wait()
-            action = trainer.run(Interrupts(experiment.folder, settings.run, ranks))
-    if action == Action.REQUEUE and ranks.is_first:
+            interrupts = Interrupts(experiment.folder, settings.run, ranks)
+            is_finished = fit.run(interrupts.poll)
+    if interrupts.action == Action.REQUEUE and ranks.is_first:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         logger.info("Asking Slurm, if this is a batch job, to requeue it")
         if requeue_own_job():
             # Slurm now ends the job. Ending first could have it counted as failed.
             time.sleep(_REQUEUE_WAIT_SECONDS)
     # To torchrun and srun any other status is a crash, so the supervisor reports this.
-    return INTERRUPTED if action and not is_supervised() else 0
+    return 0 if is_finished or is_supervised() else INTERRUPTED

@@ -2,6 +2,9 @@
 
 from torch import Tensor, nn
 
+from pulse.config.parts import Part
+from pulse.config.settings import Settings
+from pulse.errors import PulseError
 from pulse.nets.window import STATISTICS_REACH
 
 ALL_FRAMES = slice(None)
@@ -25,6 +28,15 @@ class MaskNet(nn.Module):
         """Frames to each side that can affect a score."""
         return STATISTICS_REACH + self.reach
 
+    def last_layer(self) -> nn.Module:
+        """The layer that gives the scores, which Muon leaves to Adam. By default, `head`."""
+        if not isinstance(head := getattr(self, "head", None), nn.Module):
+            raise PulseError(
+                f"{type(self).__name__}: 'optimizer: muon' has to know the last layer; "
+                "call it head, or define last_layer()"
+            )
+        return head
+
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
         """(batch, frames, bins) -> (batch, chosen frames, bins, planes). Has no weights."""
         raise NotImplementedError
@@ -36,3 +48,16 @@ class MaskNet(nn.Module):
     def forward(self, magnitude: Tensor) -> Tensor:
         """STFT magnitudes (batch, frames, bins) -> scores (batch, outputs, frames, bins)."""
         return self.score(self.features(magnitude))
+
+
+class Architecture(Part):
+    """What `net:` names in a YAML: the keys of a kind of net, and how to build one."""
+
+    kind = "net"
+
+    def build(self, settings: Settings, outputs: int) -> MaskNet:
+        raise NotImplementedError
+
+    def collapse_cause(self) -> str | None:
+        """Why a net with these keys is likely to give a constant mask, if it is."""
+        return None
