@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.common import RATE, machine, show
 from benchmarks.runs import BENCHMARKS, SHORT, Run, Workplace
 from pulse import Enhancer
-from pulse.scoring.gather import mean_over_runs
+from pulse.scoring.comparison import mean_over_runs
 from pulse.scoring.metrics import measure
 from pulse.scoring.si_snr import si_snr
 

@@ -13,7 +13,7 @@ from pulse.corpora.timit import timit_sets
 from pulse.data.datadir import read_datadir
 from pulse.data.mixing import read_mix_list
 from pulse.io.audio import read_audio
-from pulse.io.files import read_json
+from pulse.io.versioned import read_json
 
 SHORT = "--max-steps 20 --batch-size 2 --clip-samples 4000"
 LAYOUTS = {

@@ -12,7 +12,7 @@ from pulse.losses import (
     pu_risk_terms,
     sigmoid_loss,
 )
-from pulse.losses.pu import convex_risk_terms
+from pulse.losses.pu_risk import convex_risk_terms
 
 # sigmoid(LN3) = 3/4, and its slope there is 3/16.
 LN3 = math.log(3)

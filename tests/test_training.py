@@ -13,7 +13,7 @@ from scipy.signal import resample_poly
 from pulse.data.features import TrainingData
 from pulse.inference.model import Model
 from pulse.methods.method import plan_phases
-from pulse.phases.probe import best_bin_prior
+from pulse.phases.folder_check import best_bin_prior
 from pulse.training.diagnosis import bandwidth_warnings
 from pulse.training.gradients import accumulate_gradients
 from pulse.training.optimizers import Optimizer

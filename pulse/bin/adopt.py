@@ -7,7 +7,7 @@ from pathlib import Path
 from pulse.bin.options import accept_settings, add_request_options, data_request
 from pulse.config.parsing import parse_settings
 from pulse.config.values import number
-from pulse.recipe.sources import adopt_sources
+from pulse.recipe.source_stage import adopt_sources
 
 
 def add_arguments(parser: ArgumentParser) -> None:

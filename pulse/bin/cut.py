@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pulse.bin.options import accept_settings, add_array_options, run_array
 from pulse.config.parsing import parse_settings
-from pulse.recipe.cut import Cut
+from pulse.recipe.cut_stage import Cut
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pulse.allocator import keep_freed_memory
 from pulse.bin.options import add_array_options, run_array
-from pulse.recipe.enhance_set import EnhanceSet
+from pulse.recipe.enhance_stage import EnhanceSet
 from pulse.recipe.experiment import Experiment
 
 

@@ -4,7 +4,7 @@ import logging
 from argparse import ArgumentParser, Namespace
 
 from pulse.errors import PulseError
-from pulse.io.files import lock
+from pulse.io.locks import lock
 
 logger = logging.getLogger(__name__)
 

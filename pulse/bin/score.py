@@ -15,7 +15,7 @@ from pulse.config.values import boolean
 from pulse.errors import PulseError
 from pulse.progress import progress_bar
 from pulse.recipe.experiment import Experiment
-from pulse.recipe.score_set import ScoreSet
+from pulse.recipe.score_stage import ScoreSet
 from pulse.scoring.clip_scores import score_clip
 from pulse.scoring.metrics import choose_metrics
 from pulse.scoring.pairs import find_pairs

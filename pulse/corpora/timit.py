@@ -9,7 +9,7 @@ from pulse.data.clips import Sets
 from pulse.data.datadir import Utterance, scp_value
 from pulse.errors import PulseError
 from pulse.io.audio import open_audio
-from pulse.io.files import digest
+from pulse.io.digests import digest
 from pulse.io.folders import walk
 
 logger = logging.getLogger(__name__)

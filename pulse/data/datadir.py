@@ -7,7 +7,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from pulse.errors import PulseError
-from pulse.io.files import digest
+from pulse.io.digests import digest
 from pulse.io.kaldi_tables import Table, read_table, write_table
 from pulse.io.text import parse_number
 

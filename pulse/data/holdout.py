@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from pulse.data.datadir import Utterance, by_recording
-from pulse.io.files import digest
+from pulse.io.digests import digest
 
 _ENOUGH_GROUPS = 10
 Split = tuple[list[Utterance], list[Utterance]]

@@ -18,7 +18,7 @@ from pulse.inference.streaming import Streamer
 from pulse.io.audio import AudioReader, open_bytes
 from pulse.io.audio_writer import Encoding, choose_encoding
 from pulse.io.byte_ranges import ByteRange
-from pulse.io.files import digest
+from pulse.io.digests import digest
 from pulse.io.metadata import Metadata, read_metadata
 
 logger = logging.getLogger(__name__)

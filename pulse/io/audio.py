@@ -19,7 +19,7 @@ import soundfile
 from pulse.errors import PulseError
 from pulse.io import ark
 from pulse.io.byte_ranges import ByteRange
-from pulse.io.files import file_state
+from pulse.io.digests import file_state
 from pulse.io.headers import CUT_SHORT, Part, corrected_parts
 
 #: As a `str`, this names standard input or output.

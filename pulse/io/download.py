@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import IO
 
 from pulse.errors import PulseError
-from pulse.io.files import locked, replacing
+from pulse.io.files import replacing
+from pulse.io.locks import locked
 
 logger = logging.getLogger(__name__)
 _ATTEMPTS = 6

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pulse.errors import PulseError, some
 from pulse.io.byte_ranges import ByteRange
-from pulse.io.files import digest
+from pulse.io.digests import digest
 
 logger = logging.getLogger(__name__)
 

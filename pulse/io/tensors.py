@@ -9,7 +9,8 @@ from typing import Any
 import torch
 
 from pulse.errors import PulseError
-from pulse.io.files import check_version, replacing
+from pulse.io.files import replacing
+from pulse.io.versioned import check_version
 
 
 class DamagedFile(PulseError):

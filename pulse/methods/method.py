@@ -4,7 +4,7 @@ from pulse.config.parts import Part, load_part
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
 from pulse.phases.clip_phase import ClipPhase
-from pulse.phases.probe import Probe
+from pulse.phases.folder_check import Probe
 from pulse.training.validation import Selection
 
 

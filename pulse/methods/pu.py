@@ -10,7 +10,7 @@ from pulse.config.settings import Settings
 from pulse.config.values import choice, integer, number, setting, word_or
 from pulse.data.features import TrainingData
 from pulse.errors import PulseError
-from pulse.losses.pu import (
+from pulse.losses.pu_risk import (
     convex_risk_terms,
     logistic_loss,
     nnpu_coefficients,
@@ -20,8 +20,8 @@ from pulse.losses.pu import (
 from pulse.methods.method import Method
 from pulse.nets import MaskNet, PaperNet, build_net
 from pulse.phases.clip_phase import ClipPhase, Report
+from pulse.phases.folder_check import Probe
 from pulse.phases.paired import PairedPhase
-from pulse.phases.probe import Probe
 from pulse.training.phase import Example, Objective
 
 

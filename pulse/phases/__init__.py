@@ -1,1 +1,1 @@
-"""What methods are built from: phases that draw clips, the probe, and the noise screen."""
+"""What methods are built from: phases that draw clips, the folder check, and the noise screen."""

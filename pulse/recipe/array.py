@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from pulse.errors import PulseError, some
-from pulse.io.files import read_json, write_json
+from pulse.io.versioned import read_json, write_json
 from pulse.recipe.stamps import DONE, read_stamp, write_stamp
 
 logger = logging.getLogger(__name__)

@@ -12,7 +12,8 @@ from pulse.config.parsing import write_yaml
 from pulse.config.settings import Settings, setting_fields
 from pulse.data.names import TRAINING_SETS
 from pulse.errors import PulseError
-from pulse.io.files import lock, read_json, write_json
+from pulse.io.locks import lock
+from pulse.io.versioned import read_json, write_json
 from pulse.recipe.stamps import require_stage
 
 

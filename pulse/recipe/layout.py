@@ -7,7 +7,8 @@ from pathlib import Path
 
 from pulse.config.settings import Settings
 from pulse.data.names import MIX_LIST
-from pulse.io.files import digest, read_json, write_json
+from pulse.io.digests import digest
+from pulse.io.versioned import read_json, write_json
 
 DATA, DUMP = Path("data"), Path("dump")
 _INDEX = DATA / ".index"

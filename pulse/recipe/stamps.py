@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from pulse.errors import PulseError
-from pulse.io.files import file_state, read_json, write_json
+from pulse.io.digests import file_state
+from pulse.io.versioned import read_json, write_json
 
 DONE = ".done"
 

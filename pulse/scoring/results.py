@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from pulse import __version__
-from pulse.io.files import write_json, write_text
+from pulse.io.files import write_text
+from pulse.io.versioned import write_json
 from pulse.scoring.clip_scores import ClipScores
 from pulse.scoring.pairs import Pair
 from pulse.scoring.report import report_html

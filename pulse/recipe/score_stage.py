@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from pulse import __version__
-from pulse.io.files import digest
+from pulse.io.digests import digest
 from pulse.recipe.array import ArrayWork
-from pulse.recipe.cut import describe_clips
-from pulse.recipe.enhance_set import TEST_SETS, EnhanceSet, test_clips
+from pulse.recipe.cut_stage import describe_clips
+from pulse.recipe.enhance_stage import TEST_SETS, EnhanceSet, test_clips
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.stamps import require_stage
 from pulse.scoring.clip_scores import score_clip

@@ -9,7 +9,8 @@ from typing import Any
 
 from pulse.config.settings import Settings
 from pulse.data.clips import make_clips
-from pulse.io.files import digest, read_json, write_json
+from pulse.io.digests import digest
+from pulse.io.versioned import read_json, write_json
 from pulse.recipe.array import ArrayWork
 from pulse.recipe.layout import mixes_first_noise
 from pulse.recipe.stamps import files_below, require_stage

@@ -13,10 +13,11 @@ from pulse.config.settings import StftSettings
 from pulse.data.datadir import Utterance, read_datadir
 from pulse.data.features import write_features
 from pulse.data.names import TRAINING_SETS
-from pulse.io.files import digest, write_json
+from pulse.io.digests import digest
 from pulse.io.kaldi_tables import write_table
+from pulse.io.versioned import write_json
 from pulse.recipe.array import ArrayWork
-from pulse.recipe.cut import describe_clips
+from pulse.recipe.cut_stage import describe_clips
 
 Clip = tuple[str, Utterance]
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from pulse.errors import PulseError
-from pulse.io.files import digest, read_json
+from pulse.io.digests import digest
+from pulse.io.versioned import read_json
 from pulse.scoring.summary import FIGURES
 from pulse.scoring.tables import Table
 

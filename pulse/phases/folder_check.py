@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pulse.config.settings import Settings
 from pulse.data.features import FeatureSet, TrainingData
-from pulse.losses.pu import convex_risk_terms
+from pulse.losses.pu_risk import convex_risk_terms
 from pulse.nets import CompactNet
 from pulse.phases.clip_phase import Report
 from pulse.phases.paired import PairedPhase, helper_settings

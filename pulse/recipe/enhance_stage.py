@@ -8,9 +8,9 @@ from typing import Any
 from pulse.data.datadir import Utterance, read_datadir
 from pulse.io.audio import read_audio
 from pulse.io.audio_writer import write_audio
-from pulse.io.files import digest
+from pulse.io.digests import digest
 from pulse.recipe.array import ArrayWork
-from pulse.recipe.cut import describe_clips
+from pulse.recipe.cut_stage import describe_clips
 from pulse.recipe.experiment import Experiment
 
 TEST_SETS = ("test_noisy", "test_noise")
