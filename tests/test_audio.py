@@ -92,6 +92,32 @@ def test_excerpts_equal_the_resampled_whole(tmp_path, rate):
     assert np.allclose(reader.read(path, 17_001, 20_000), whole[17_001:20_000], atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("gains", "hiss", "channel"),
+    [
+        ((1, -1), 0.001, 0),
+        ((1, -1), 0.1, 0),
+        ((-0.5, 1), 0.001, 1),
+        ((1, -1, 1, -1), 0.01, 0),
+        ((1, 1), 0.1, None),
+        ((1, 0), 0.001, None),
+        ((0, 0), 0.1, None),
+    ],
+)
+def test_channels_are_averaged_unless_they_cancel(tmp_path, gains, hiss, channel):
+    clean = AUDIO[:, None] * gains
+    noisy = clean + np.random.default_rng(0).normal(0, hiss, clean.shape)
+    paths = [str(write(tmp_path / f"{n}.wav", x)) for n, x in enumerate((noisy, clean))]
+    reader = ExcerptReader(RATE)
+    for found, given in zip(reader.read_alike(paths, 0, len(AUDIO)), (noisy, clean), strict=True):
+        assert np.allclose(
+            found, given.mean(1) if channel is None else given[:, channel], atol=1e-6
+        )
+    assert ["polarity" in warning for warning in reader.warnings()] == [True] * (
+        channel is not None
+    )
+
+
 def test_names_get_distinct_plain_ids_and_other_files_are_passed_over(tmp_path):
     names = ["a/x.wav", "b/x.wav", "a b.wav", "a_b.WAV", "a_b.flac", "-é鳥 '$(x);.wav", "1_2.wav"]
     for name in names:

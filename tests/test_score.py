@@ -7,7 +7,10 @@ import pytest
 import scipy.stats
 from helpers import RATE, calls, noise, write
 
+from pulse.data.datadir import Utterance
+from pulse.scoring.clip_scores import score_clip
 from pulse.scoring.metrics import Unscorable, choose_metrics, in_own_process
+from pulse.scoring.pairs import Pair
 from pulse.scoring.si_snr import si_snr
 
 
@@ -15,7 +18,7 @@ from pulse.scoring.si_snr import si_snr
 def score(pulse, tmp_path):
     """Score three good clips, and any more that are given as (clean, noisy, enhanced)."""
 
-    def call(*options, **more):
+    def call(*options, status=0, **more):
         clips = {
             f"c{n}": [calls(2, n) + g * noise(2, n) for g in (0, 1, 0.1 + n / 9)] for n in range(3)
         }
@@ -23,8 +26,8 @@ def score(pulse, tmp_path):
             for kind, audio in zip(("clean", "noisy", "enhanced"), sounds, strict=True):
                 write(tmp_path / f"{kind}/{name}.wav", audio)
         folders = [f"--{kind}={tmp_path / kind}" for kind in ("clean", "noisy", "enhanced", "out")]
-        status, _, messages = pulse("score", *folders, *options)
-        assert status == 0, messages
+        found, _, call.messages = pulse("score", *folders, *options)
+        assert found == status, call.messages
         return json.loads((tmp_path / "out/results.json").read_text())
 
     return call
@@ -64,9 +67,31 @@ def test_clips_that_cannot_be_scored_are_counted_and_not_averaged(score, tmp_pat
 
 
 def test_silent_output_is_a_failure_and_gives_no_mean(score, tmp_path):
-    results = score(**{"a*b": (calls(1), calls(1) + noise(1), np.zeros(RATE))})
+    results = score(status=1, **{"a*b": (calls(1), calls(1) + noise(1), np.zeros(RATE))})
     assert results["summary"]["si_snri"]["output"]["mean"] is None
     assert "| a_b | failed: silent output |" in (tmp_path / "out/RESULTS.md").read_text()
+
+
+@pytest.mark.parametrize(("lag", "gain"), [(480, 1), (-3, 1), (9000, 1), (160, 30), (0, 30)])
+def test_an_output_that_is_out_of_step_is_told(lag, gain, tmp_path):
+    clean = calls(2)
+    sounds = {"noisy": clean + gain * noise(2), "out": np.roll(clean, lag), "clean": clean}
+    noisy, out, reference = (str(write(tmp_path / f"{k}.wav", x)) for k, x in sounds.items())
+    clip = score_clip(Pair(Utterance("a", "a", noisy, reference=reference), out), ["si_snr"])
+    told = f"output is {'delayed' if lag > 0 else 'early'} by {abs(lag) / 16:.1f} ms"
+    assert [told in warning for warning in clip.get("warnings", [])] == [True] * bool(lag)
+
+
+def test_opposed_channels_are_scored_by_one_and_other_peoples_files_survive(score, tmp_path):
+    (tmp_path / "out").mkdir()
+    for name in ("RESULTS.md", "results.json", "report.html"):
+        (tmp_path / "out" / name).write_text("mine")
+    sounds = [calls(2) + gain * noise(2) for gain in (0, 1, 0.1)]
+    for _ in range(2):
+        clips = score(stereo=[np.stack([x, -x], 1) for x in sounds])["clips"]
+    assert clips[3]["output"] == clips[0]["output"] and "channels cancel" in score.messages
+    assert "channels cancel" in (tmp_path / "out/RESULTS.md").read_text()
+    assert [path.read_text() for path in tmp_path.glob("out/*~")] == ["mine"] * 3
 
 
 def test_a_missing_output_is_refused(score, pulse, tmp_path):

@@ -22,11 +22,12 @@ test_noisy=         # a test set; by default, the recordings held out from train
 test_noise=         # its noise alone
 test_clean=         # its references
 recordings=         # long recordings
-labels=             # their Audacity, Raven, DCASE, RTTM or CSV labels: a file or a folder
+labels=             # a file or folder of their labels: Audacity, Raven, Praat, RTTM or a table
 target=             # classes to keep, with commas between; by default, all
 margin=             # seconds round an event that are never noise; 0.5 if not given
 unlabelled=         # "noise" if recordings that no label mentions hold only noise
 label_column=       # the column that holds the classes, if it is not found
+columns=            # a table's columns, if they are not found: "start,duration,label"
 
 stage=0             # first stage to run
 stop_stage=5        # last stage to run
@@ -51,7 +52,7 @@ max_bad_share=      # stop if more of a set's recordings are bad; 0.1 if not giv
 
 paths=({,valid_,test_}{noisy,noise,clean} recordings labels)
 from_caller "${paths[@]}"
-open_experiment "${paths[@]}" target margin unlabelled label_column
+open_experiment "${paths[@]}" target margin unlabelled label_column columns
 
 if stage 0 "Prepare data"; then
     if [ ${#data_options[@]} -eq 0 ] && [ -f "$exp/data.json" ]; then

@@ -29,7 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--labels",
         type=Path,
-        help="an Audacity, Raven, DCASE, RTTM or CSV file, or a folder of them",
+        help="a file or folder of labels: Audacity, Raven, Praat, RTTM, or any table of times",
     )
     parser.add_argument(
         "--target",
@@ -50,6 +50,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="what a recording that no label mentions is (default: skip)",
     )
     parser.add_argument("--label-column", help="the column that holds the classes")
+    parser.add_argument(
+        "--columns",
+        help="a table's columns, if they are not found: 'file,start,-,duration,label' in order, "
+        "or 'start=Beginn,end=Ende' by title",
+    )
 
 
 def run(options: Namespace) -> None:
@@ -57,10 +62,16 @@ def run(options: Namespace) -> None:
         raise PulseError("--recordings and --labels go together; give both")
     if options.target and not options.labels:
         raise PulseError("--target picks classes from labels; give --recordings and --labels")
+    if options.columns and not options.labels:
+        raise PulseError("--columns describes labels; give --recordings and --labels")
     paths = {name: path for name in _SETS if (path := getattr(options, name))}
     labelled = options.recordings and (options.recordings, options.labels)
     events = EventOptions(
-        options.target, options.margin, options.unlabelled == "noise", options.label_column
+        options.target,
+        options.margin,
+        options.unlabelled == "noise",
+        options.label_column,
+        options.columns,
     )
     # Beside the output, since the links outlive it.
     links = options.out.parent / ".links"

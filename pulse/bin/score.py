@@ -4,23 +4,21 @@
   pulse score --clips FOLDER --exp FOLDER                  (stage 5 of a recipe)
 
 A PATH is a folder, a data directory, an scp table or one file. Clips pair by name.
+In the first form, the exit status is 1 if an output is silent or unreadable.
 """
 
-import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from pulse.bin.options import add_array_options, run_array
 from pulse.config.values import boolean
 from pulse.errors import PulseError
-from pulse.progress import progress_bar
+from pulse.io.audio import STANDARD_STREAM
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.score_stage import ScoreSet
-from pulse.scoring.clip_scores import score_clip
 from pulse.scoring.metrics import choose_metrics
-from pulse.scoring.pairs import find_pairs
+from pulse.scoring.pairs import Pair, find_pairs
 
-logger = logging.getLogger(__name__)
 _PATHS = {
     "--noisy": "the input",
     "--enhanced": "the output",
@@ -53,29 +51,31 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_array_options(parser)
 
 
-def run(options: Namespace) -> None:
+def run(options: Namespace) -> int:
     metrics = choose_metrics(options.speech, options.extras)
     if options.clips and options.exp:
+        # A failed clip is in the results, which run.sh must go on to show.
         run_array(ScoreSet(options.clips, Experiment(options.exp), metrics), options)
-        return
+        return 0
+    # SciPy is slow to import, and planning stage 5 needs none.
+    from pulse.scoring.summary import summarise
+    from pulse.scoring.tables import main_table
+    from pulse.scoring.user_files import score_pairs
+
+    out = None if str(options.out) == STANDARD_STREAM else options.out
+    clips = score_pairs(_pairs(options), metrics, out)
+    print(main_table({"summary": summarise(clips)}).markdown())
+    return 1 if any(clip["failed"] for clip in clips) else 0
+
+
+def _pairs(options: Namespace) -> list[Pair]:
     if not (options.noisy and options.enhanced):
         raise PulseError(
             "give --noisy and --enhanced, or --clips and --exp; see 'pulse score --help'"
         )
     if bool(options.noise) != bool(options.enhanced_noise):
         raise PulseError("--noise and --enhanced-noise go together; give both")
-    from pulse.scoring.results import write_results
-    from pulse.scoring.summary import summarise
-    from pulse.scoring.tables import main_table
-
     pairs = find_pairs(options.noisy, options.enhanced, options.clean, is_noise=False)
     if options.noise:
         pairs += find_pairs(options.noise, options.enhanced_noise, None, is_noise=True)
-    with progress_bar(iterable=pairs, unit="clip") as bar:
-        clips = [score_clip(pair, metrics) for pair in bar]
-    for clip in clips:
-        if clip["failed"]:
-            logger.warning("%s failed: %s", clip["id"], clip["failed"])
-    if options.out:
-        write_results(options.out, pairs, clips)
-    print(main_table({"summary": summarise(clips)}).markdown())
+    return pairs

@@ -7,19 +7,24 @@ import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from pulse.data.datadir import Utterance
 from pulse.data.inspection import examine
 from pulse.data.recordings import read_input
+from pulse.io.audio import STANDARD_STREAM
 
 logger = logging.getLogger(__name__)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("path", type=Path, metavar="DIR")
+    parser.add_argument("path", metavar="DIR", help="or one file, or - for standard input")
 
 
 def run(options: Namespace) -> int:
     problems: list[str] = []
-    findings = examine(read_input(options.path, problems))
+    if options.path == STANDARD_STREAM:
+        findings = examine([Utterance("recording", "recording", STANDARD_STREAM)])
+    else:
+        findings = examine(read_input(Path(options.path), problems))
     problems += findings.bad
     for warning in findings.warnings:
         logger.warning("%s", warning)

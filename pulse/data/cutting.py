@@ -50,11 +50,12 @@ def cut_clips(
         for utterance in group:
             ranges = list(clip_ranges(*sample_range(utterance, reader.rate), length, overlap))
             for index, (start, stop) in enumerate(ranges):
-                reference = utterance.reference
+                sources = filter(None, (utterance.source, utterance.reference))
+                audio, *reference = reader.read_alike(list(sources), start, stop)
                 writer.add(
                     clip_id(names[utterance.id], index, len(ranges)),
-                    reader.read(utterance.source, start, stop),
-                    reader.read(reference, start, stop) if reference else None,
+                    audio,
+                    reference[0] if reference else None,
                     origin=f"{utterance.recording} {start / reader.rate} {stop / reader.rate}",
                 )
 

@@ -7,8 +7,9 @@ from itertools import pairwise
 from pathlib import Path
 
 from pulse.errors import PulseError
+from pulse.io.backups import set_aside, write_text_keeping
 from pulse.io.digests import digest
-from pulse.io.kaldi_tables import Table, read_table, write_table
+from pulse.io.kaldi_tables import Table, read_table, table_text
 from pulse.io.text import parse_number
 
 
@@ -56,7 +57,7 @@ def read_datadir(folder: Path, problems: list[str] | None = None) -> list[Uttera
 
     def optional(name: str) -> Table:
         path = folder / name
-        return read_table(path, found) if path.exists() else Table(path)
+        return read_table(path, found, sources) if path.exists() else Table(path)
 
     sources = read_table(folder / "wav.scp", found)
     references, speakers, durations = map(optional, ("spk1.scp", "utt2spk", "reco2dur"))
@@ -109,6 +110,7 @@ def _read_segments(
 
 
 def write_datadir(folder: Path, utterances: Sequence[Utterance]) -> None:
+    """Tables that are there already, and differ, are set aside."""
     tables: dict[str, dict[str, object]] = {
         "wav.scp": {u.recording: u.source for u in utterances},
         "spk1.scp": {u.recording: u.reference for u in utterances if u.reference},
@@ -124,9 +126,20 @@ def write_datadir(folder: Path, utterances: Sequence[Utterance]) -> None:
     if all(u.recording_seconds is not None for u in utterances):
         tables["reco2dur"] = {u.recording: f"{u.recording_seconds:.7f}" for u in utterances}
         tables["utt2dur"] = {u.id: f"{u.seconds:.7f}" for u in utterances}
-    for name, table in tables.items():
-        if table:
-            write_table(folder / name, table)
+    for name in (
+        "wav.scp",
+        "spk1.scp",
+        "utt2spk",
+        "spk2utt",
+        "segments",
+        "text",
+        "reco2dur",
+        "utt2dur",
+    ):
+        if tables.get(name):
+            write_text_keeping(folder / name, table_text(tables[name]))
+        else:
+            set_aside(folder / name)
 
 
 def _speaker_tables(utterances: Sequence[Utterance]) -> dict[str, dict[str, object]]:

@@ -2,12 +2,14 @@
 
 import math
 from collections import OrderedDict
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 
 import numpy as np
 
-from pulse.errors import PulseError
+from pulse.errors import PulseError, some
 from pulse.io.audio import AudioReader, open_audio
+from pulse.io.channels import cancels, strong_channel, to_mono
 from pulse.io.resample import FILTER_REACH, resample
 
 _OPEN_FILES = 32
@@ -19,39 +21,62 @@ class ExcerptReader:
     def __init__(self, rate: int, channel: int | str = "mean") -> None:
         self.rate, self.channel = rate, channel
         self._open: OrderedDict[str, tuple[ExitStack, AudioReader]] = OrderedDict()
+        self._cancelling: set[str] = set()
 
     def read(self, source: str, start: int, stop: int) -> np.ndarray:
         """Samples `start` to `stop`, as if the whole recording had been resampled first."""
-        reader = self._reader(source)
-        common = math.gcd(reader.rate, self.rate)
-        up, down = self.rate // common, reader.rate // common
-        margin = 0 if up == down else math.ceil(FILTER_REACH / min(up, down))
-        first, last = max(0, start // up - margin), -(-stop // up) + margin
-        mono = self._mono(reader, reader.read(first * down, last * down))
-        wanted = resample(mono, reader.rate, self.rate)[start - first * up : stop - first * up]
-        return np.pad(wanted, (0, stop - start - len(wanted)))
+        return self.read_alike([source], start, stop)[0]
+
+    def read_alike(self, sources: Sequence[str], start: int, stop: int) -> list[np.ndarray]:
+        """That stretch of a recording and of its reference, made mono in the same way."""
+        stretches = [self._stretch(source, start, stop) for source in sources]
+        channel = self._channel({s: x[0] for s, x in zip(sources, stretches, strict=True)})
+        excerpts = [
+            resample(to_mono(samples, channel), rate, self.rate)[lead : lead + stop - start]
+            for samples, rate, lead in stretches
+        ]
+        return [np.pad(excerpt, (0, stop - start - len(excerpt))) for excerpt in excerpts]
 
     def read_native(self, source: str, start: int, stop: int) -> tuple[np.ndarray, int]:
         """The same stretch at the recording's own rate, and that rate."""
         reader = self._reader(source)
         samples = reader.read(start * reader.rate // self.rate, stop * reader.rate // self.rate)
-        return self._mono(reader, samples), reader.rate
+        return to_mono(samples, self._channel({source: samples})), reader.rate
+
+    def warnings(self) -> list[str]:
+        if not self._cancelling:
+            return []
+        return [
+            f"The channels of {some(sorted(self._cancelling))} cancel in their mean, as when one "
+            "has the opposite polarity, so one channel is used where they do. To choose it, set "
+            "'channel: 1'."
+        ]
 
     def close(self) -> None:
         while self._open:
             self._open.popitem()[1][0].close()
 
-    def _mono(self, reader: AudioReader, samples: np.ndarray) -> np.ndarray:
-        if reader.channels == 1:
-            return samples[:, 0]
-        if isinstance(self.channel, str):
-            return samples.mean(1)
-        if self.channel > reader.channels:
-            raise PulseError(
-                f"{reader.name}: has {reader.channels} channels, and 'channel' is {self.channel}; "
-                "choose a lower one, or 'mean'"
-            )
-        return samples[:, self.channel - 1]
+    def _stretch(self, source: str, start: int, stop: int) -> tuple[np.ndarray, int, int]:
+        """With the margins that resampling needs, its rate, and the resampled margin before it."""
+        reader = self._reader(source)
+        common = math.gcd(reader.rate, self.rate)
+        up, down = self.rate // common, reader.rate // common
+        margin = 0 if up == down else math.ceil(FILTER_REACH / min(up, down))
+        first, last = max(0, start // up - margin), -(-stop // up) + margin
+        return reader.read(first * down, last * down), reader.rate, start - first * up
+
+    def _channel(self, stretches: Mapping[str, np.ndarray]) -> int | None:
+        """The channel to take, from 0; None for the mean."""
+        for source, samples in stretches.items():
+            if isinstance(self.channel, int) and 1 < samples.shape[1] < self.channel:
+                raise PulseError(
+                    f"{source}: has {samples.shape[1]} channels, and 'channel' is {self.channel}; "
+                    "choose a lower one, or 'mean'"
+                )
+            if isinstance(self.channel, str) and cancels(samples):
+                self._cancelling.add(source)
+                return strong_channel(samples)
+        return self.channel - 1 if isinstance(self.channel, int) else None
 
     def _reader(self, source: str) -> AudioReader:
         if source not in self._open:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from pulse.data.clips import Sets
-from pulse.data.events import EventOptions, segments_from_events
+from pulse.data.events import SHORTEST_GAP_SECONDS, EventOptions, segments_from_events
 from pulse.data.names import SPLITS
 from pulse.data.recordings import read_input, with_references
 from pulse.errors import PulseError, some
@@ -37,8 +37,8 @@ def gather_sets(
             raise PulseError(f"--noise and --recordings both hold {some(clash)}; rename one")
         if not gaps and not extra:
             raise PulseError(
-                f"{labelled[1]}: the events leave no gap to learn the noise from; lower --margin, "
-                "choose classes with --target, or add --noise"
+                f"{labelled[1]}: the events leave no gap of {SHORTEST_GAP_SECONDS} s or more to "
+                "learn the noise from; lower --margin, choose classes with --target, or add --noise"
             )
         sets["train_noise"] = gaps + extra
     if "train_noise" not in sets or not ("train_noisy" in sets or "train_clean" in paths):

@@ -11,7 +11,7 @@ from pathlib import Path
 from pulse.data.datadir import Utterance, is_datadir, read_datadir, scp_value
 from pulse.errors import PulseError, some
 from pulse.io.ark import is_location
-from pulse.io.audio import is_pipe
+from pulse.io.audio import STANDARD_STREAM, is_pipe
 from pulse.io.folders import find_audio
 from pulse.io.kaldi_tables import read_table
 
@@ -22,6 +22,8 @@ def read_input(
     path: Path, problems: list[str] | None = None, links: Path | None = None
 ) -> list[Utterance]:
     """Bad lines raise, or go to `problems`. `links` is as for `scp_value`."""
+    if str(path) == STANDARD_STREAM and not path.exists():
+        raise PulseError("-: recordings are read more than once, so not from standard input")
     if is_datadir(path):
         return anchored(read_datadir(path, problems), path / "wav.scp")
     if path.is_file() and path.suffix == ".scp":

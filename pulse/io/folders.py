@@ -55,6 +55,11 @@ def walk(folder: Path) -> Iterator[Path]:
         yield from (Path(parent, name) for name in sorted(files) if name[0] != ".")
 
 
+def has_media_suffix(name: str) -> bool:
+    suffix = name[name.rfind(".") :].lower()
+    return suffix in AUDIO_SUFFIXES or suffix in VIDEO_SUFFIXES
+
+
 def is_audio(path: Path) -> bool:
     suffix = path.suffix.lower()
     if suffix in AUDIO_SUFFIXES:

@@ -5,10 +5,12 @@ import logging
 import math
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from unicodedata import normalize
 
 from pulse.errors import PulseError
+from pulse.io.code_pages import DEFAULT_PAGE, Evidence, choose_code_page
 
 logger = logging.getLogger(__name__)
 
@@ -20,22 +22,65 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BLOCK_BYTES, _SAMPLED_LINES = 1 << 20, 500
+# Python stands these in for the bytes that it cannot decode.
+_STRAY = re.compile("[\udc80-\udcff]")
+_STRAY_IN_RUN = re.compile(rf"{_STRAY.pattern}[^\0-\x7f]|[^\0-\x7f]{_STRAY.pattern}")
+_SURELY_UTF8 = re.compile("\ufeff|[\u3040-\ud7a3]{2}|[\u0400-\u045f]{3}|[a-z][\xe0-\xff][a-z]")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
-def read_lines(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> list[str]:
-    """The file's lines, whatever its encoding and line ends."""
+def read_lines(
+    path: Path,
+    max_bytes: int = MAX_TEXT_BYTES,
+    evidence: Evidence | None = None,
+    check_start: Callable[[list[str]], object] | None = None,
+) -> list[str]:
+    """The file's lines, whatever its encoding and line ends.
+
+    `evidence` helps to tell a code page. `check_start` sees the first lines of a large file, and
+    can raise before the rest is read.
+    """
+    too_large = PulseError(f"{path}: larger than {max_bytes:,} bytes; is it the right file?")
     try:
         if path.stat().st_size > max_bytes:
-            raise PulseError(f"{path}: larger than {max_bytes:,} bytes; is it the right file?")
+            raise too_large
         with path.open("rb") as stream:
-            raw = stream.read(max_bytes)
+            raw = bytearray(stream.read(_BLOCK_BYTES))
+            encoding = _unicode_encoding(raw)
+            if len(raw) == _BLOCK_BYTES:
+                start = _split(raw.decode(encoding, "replace"), path)[:-1]
+                if check_start:
+                    check_start(start)
+            while block := stream.read(_BLOCK_BYTES):
+                if bytes(8) in block:
+                    raise _not_text(path, raw)
+                raw += block
+                if len(raw) > max_bytes:
+                    raise too_large
     except OSError as error:
         raise PulseError(f"{path}: cannot be read: {error.strerror}") from error
-    text = _decode(raw, path).replace("\ufeff", "").rstrip("\x1a")
+    if encoding == "utf-8" and b"\0" in raw:
+        raise _not_text(path, raw)
+    try:
+        return _split(raw.decode(encoding), path)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise PulseError(f"{path}: damaged {encoding} text; save it as UTF-8") from error
+    return _split(_decode_legacy(bytes(raw), path, evidence), path)
+
+
+def _not_text(path: Path, start: bytes | bytearray = b"") -> PulseError:
+    form = "CSV" if start.startswith((b"PK", b"\xd0\xcf")) else "plain text"
+    return PulseError(
+        f"{path}: not a text file; if it is the right one, save it as {form} in UTF-8"
+    )
+
+
+def _split(text: str, path: Path) -> list[str]:
     if "\0" in text:
-        raise PulseError(f"{path}: not a text file; save it as plain text in UTF-8")
-    lines = re.split(r"\r*\n|\r", text)
+        raise _not_text(path, text[:2].encode(errors="replace"))
+    lines = re.split(r"\r*\n|\r", text.replace("\ufeff", "").rstrip("\x1a"))
     for number, line in enumerate(lines, 1):
         if len(line) > MAX_LINE_CHARACTERS:
             raise PulseError(
@@ -45,29 +90,59 @@ def read_lines(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> list[str]:
     return lines
 
 
-def _decode(raw: bytes, path: Path) -> str:
-    encoding = _unicode_encoding(raw)
+def _decode_legacy(raw: bytes, path: Path, evidence: Evidence | None) -> str:
+    """Text in a code page, or UTF-8 into which some bytes or lines in a code page have strayed."""
+    lines: list[bytes | str] = list(raw.splitlines(keepends=True))
+    if _is_partly_utf8(raw):
+        lines = [_as_utf8(line, f"{path}:{n}") for n, line in enumerate(raw.splitlines(True), 1)]
+    foreign = [line for line in lines if isinstance(line, bytes) and not line.isascii()]
+    page, is_sure = os.environ.get("PULSE_ENCODING", ""), True
+    if foreign and not page:
+        sample = foreign[:: len(foreign) // _SAMPLED_LINES + 1]
+        page, is_sure = choose_code_page(b"".join(sample), evidence)
     try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise PulseError(f"{path}: damaged {encoding} text; save it as UTF-8") from error
-    chosen = os.environ.get("PULSE_ENCODING")
-    try:
-        text = raw.decode(chosen or "cp1252")
+        text = "".join(x if isinstance(x, str) else x.decode(page or "ascii") for x in lines)
     except (UnicodeDecodeError, LookupError) as error:
         raise PulseError(
-            f"{path}: neither UTF-8 nor {chosen or 'cp1252'} text; save it as UTF-8, "
+            f"{path}: neither UTF-8 nor {page} text; save it as UTF-8, "
             "or name its code page, as in PULSE_ENCODING=cp932"
         ) from error
-    if not chosen:
+    if not is_sure:
+        word = re.findall(r"\w*[^\0-\x7f]+\w*", foreign[0].decode(page))[0]
         logger.warning(
-            "%s: not UTF-8, so read as Windows-1252; if names look wrong, set PULSE_ENCODING", path
+            "%s: not UTF-8, so read as %s, which gives '%s'; if that is wrong, set PULSE_ENCODING",
+            *(path, page.replace("cp125", "Windows-125"), word[:40]),
         )
     return text
 
 
-def _unicode_encoding(raw: bytes) -> str:
+def _count_bytes(text: str) -> tuple[int, int]:
+    """The characters that were more than one byte of UTF-8, and the bytes that were no UTF-8."""
+    stray = len(_STRAY.findall(text))
+    return len(text) - len(text.encode("ascii", "ignore")) - stray, stray
+
+
+def _is_partly_utf8(raw: bytes) -> bool:
+    """Chinese and Korean text is valid UTF-8 here and there, by chance, which must not count."""
+    text = raw.decode(errors="surrogateescape")
+    good, stray = _count_bytes(text)
+    whole_lines = "\n".join(line for line in text.splitlines() if not _STRAY.search(line))
+    return good >= 3 * stray or bool(
+        _SURELY_UTF8.search(whole_lines) or (good and not _STRAY_IN_RUN.search(text))
+    )
+
+
+def _as_utf8(line: bytes, where: str) -> bytes | str:
+    text = line.decode(errors="surrogateescape")
+    good, stray = _count_bytes(text)
+    if stray > max(good, 1):
+        return line
+    if stray:
+        logger.warning("%s: a byte that is not UTF-8 is read as Windows-1252", where)
+    return _STRAY.sub(lambda m: bytes([ord(m[0]) & 255]).decode(DEFAULT_PAGE, "replace"), text)
+
+
+def _unicode_encoding(raw: bytearray) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pulse.errors import PulseError
+from pulse.scoring.delay import delay
 from pulse.scoring.metrics import METRICS, Unscorable, measure
 from pulse.scoring.pairs import Pair
 
@@ -16,14 +17,22 @@ MOST_SUPPRESSION_DB = 60.0
 
 
 def score_clip(pair: Pair, metrics: Sequence[str]) -> ClipScores:
-    """A metric's name is a key of `input` and `output`, or of `unscored`, with the reason."""
+    """A metric's name is a key of `input` and `output`, or of `unscored`, with the reason.
+
+    There are `warnings` only if something makes the figures doubtful.
+    """
     scores: ClipScores = {"id": pair.noisy.id, "is_noise": pair.is_noise}
     scores |= {"snr": pair.snr, "noise_type": pair.noise_type, "failed": None}
     scores |= {"input": {}, "output": {}, "unscored": {}}
+    warnings: list[str] = []
     try:
-        noisy, output, reference, rate = pair.load()
+        noisy, output, reference, rate = pair.load(warnings)
     except PulseError as error:
         return scores | {"failed": str(error)}
+    if not pair.is_noise:
+        warnings += _delays(noisy, output, reference, rate)
+    if warnings:
+        scores["warnings"] = warnings
     if not noisy.any():
         names = ["noise_suppression"] if pair.is_noise else [*metrics, "energy_kept"]
         return scores | {"unscored": dict.fromkeys(names, "silent input")}
@@ -53,6 +62,23 @@ def score_clip(pair: Pair, metrics: Sequence[str]) -> ClipScores:
     if "si_snr" in scores["output"]:
         scores["output"]["si_snri"] = scores["output"]["si_snr"] - scores["input"]["si_snr"]
     return scores
+
+
+def _delays(
+    noisy: np.ndarray, output: np.ndarray, reference: np.ndarray | None, rate: int
+) -> list[str]:
+    lags = {"output": delay(output, noisy, rate)}
+    if reference is not None:
+        lags["reference"] = delay(reference, noisy, rate)
+        # In loud noise, a good output is more like its reference than its input.
+        if lags["output"] is None:
+            lags["output"] = delay(output, reference, rate)
+    return [
+        f"the {name} is {'delayed' if lag > 0 else 'early'} by {1000 * abs(lag) / rate:.1f} ms "
+        f"({abs(lag)} samples), and is scored as it is; align it, or SI-SNR will be far too low"
+        for name, lag in lags.items()
+        if lag
+    ]
 
 
 def _energy(audio: np.ndarray) -> float:

@@ -10,7 +10,8 @@ import numpy as np
 from pulse.data.datadir import Utterance
 from pulse.data.recordings import read_input, with_references
 from pulse.errors import PulseError, some
-from pulse.io.audio import open_audio, read_audio
+from pulse.io.audio import open_audio
+from pulse.io.channels import cancels, strong_channel, to_mono
 from pulse.io.folders import safe_ids
 from pulse.io.kaldi_tables import read_table
 from pulse.io.resample import resample
@@ -34,33 +35,46 @@ class Pair:
     snr: float | None = None
     noise_type: str | None = None
 
-    def load(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, int]:
+    def load(
+        self, warnings: list[str] | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, int]:
         """Input, output and reference, mono and of one length, and their rate."""
+        warnings = [] if warnings is None else warnings
         span = (self.noisy.start, self.noisy.end)
-        noisy, rate = _mono(self.noisy.source, span)
-
-        def aligned(source: str, span: tuple[float, float | None]) -> np.ndarray:
-            audio = resample(*_mono(source, span), rate)
+        sources = [
+            (self.noisy.source, span),
+            (self.enhanced, span if self.is_cut_alike else (0, None)),
+        ]
+        sources += [(self.noisy.reference, span)] if self.noisy.reference else []
+        sounds = [_read(source, *times, warnings) for source, times in sources]
+        # All take the same channel, or they could not be compared.
+        channel = next((strong_channel(audio) for audio, _ in sounds[::-1] if cancels(audio)), None)
+        if channel is not None:
+            warnings.append(
+                f"the channels cancel in their mean, so channel {channel + 1} is scored"
+            )
+        rate = sounds[0][1]
+        noisy, *others = (resample(to_mono(audio, channel), own, rate) for audio, own in sounds)
+        for (source, _), audio in zip(sources[1:], others, strict=True):
             if abs(len(audio) - len(noisy)) > _LENGTH_TOLERANCE_SECONDS * rate:
                 raise PulseError(
                     f"{source}: lasts {len(audio) / rate:.2f} s, but {self.noisy.source} lasts "
-                    f"{len(noisy) / rate:.2f} s; they must be the same stretch"
+                    f"{len(noisy) / rate:.2f} s; they must be the same stretch, with no delay"
                 )
-            return np.pad(audio[: len(noisy)], (0, max(0, len(noisy) - len(audio))))
+        output, *reference = (
+            np.pad(x[: len(noisy)], (0, max(0, len(noisy) - len(x)))) for x in others
+        )
+        return noisy, output, reference[0] if reference else None, rate
 
-        output = aligned(self.enhanced, span if self.is_cut_alike else (0.0, None))
-        reference = self.noisy.reference
-        return noisy, output, aligned(reference, span) if reference else None, rate
 
-
-def _mono(source: str, span: tuple[float, float | None]) -> tuple[np.ndarray, int]:
-    start, end = span
-    if end is None:
-        audio, rate = read_audio(source)
-        return audio[round(start * rate) :].mean(1), rate
+def _read(
+    source: str, start: float, end: float | None, warnings: list[str]
+) -> tuple[np.ndarray, int]:
     with open_audio(source) as reader:
-        audio = reader.read(round(start * reader.rate), round(end * reader.rate))
-        return audio.mean(1), reader.rate
+        stop = reader.frames if end is None else round(end * reader.rate)
+        audio = reader.read(round(start * reader.rate), stop)
+        warnings += reader.warnings()
+        return audio, reader.rate
 
 
 def pair_up(

@@ -80,10 +80,11 @@ def _breakdown(title: str, groups: dict[str, Any]) -> Table:
 
 def _problems(clips: list[dict[str, Any]]) -> Table:
     rows = [[clip["id"], f"failed: {clip['failed']}"] for clip in clips if clip["failed"]]
+    rows += [[c["id"], warning] for c in clips for warning in c.get("warnings", [])]
     rows += [[c["id"], f"no {name}: {why}"] for c in clips for name, why in c["unscored"].items()]
     if len(rows) > _MOST_PROBLEMS:
         rows[_MOST_PROBLEMS:] = [[f"{len(rows) - _MOST_PROBLEMS} more", "see results.json"]]
-    return Table("Clips that failed or were not scored", ("clip", "cause"), rows)
+    return Table("Clips that failed, were not scored, or are doubtful", ("clip", "cause"), rows)
 
 
 def results_markdown(results: dict[str, Any]) -> str:

@@ -1,0 +1,42 @@
+"""Make one channel of several, without losing a sound in which they are opposed."""
+
+import numpy as np
+
+_FRAME, _MOST_FRAMES = 256, 8192
+# Unrelated channels leave 1/channels of their power in the mean. Opposed ones leave much less.
+_CANCELLED = 0.4
+_LEAST_SHARE, _LEAST_BINS = 0.02, 16
+
+
+def cancels(samples: np.ndarray) -> bool:
+    """Whether the mean of (frames, channels) loses the sound, or what stands out in it."""
+    length, channels = samples.shape
+    if channels == 1 or length < _FRAME:
+        return False
+    frames = samples[: length // _FRAME * _FRAME].reshape(-1, _FRAME, channels)
+    frames = frames[:: len(frames) // _MOST_FRAMES + 1]
+    frames = (frames - frames.mean(1, keepdims=True)) * np.hanning(_FRAME)[:, None]
+    spectra = np.fft.rfft(frames, axis=1)
+    apart, together = (np.abs(spectra) ** 2).mean(2), np.abs(spectra.mean(2)) ** 2
+    # A call stands out from its band at other times; a steady tone, from its neighbours.
+    steady = np.median(apart, axis=0)
+    around = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(steady, 8, "edge"), 17), 1)
+    standing_out = apart > 10 * np.minimum(steady, around)
+    return any(
+        bins.sum() >= _LEAST_BINS
+        and apart[bins].sum() > _LEAST_SHARE * apart.sum()
+        and together[bins].sum() < _CANCELLED / channels * apart[bins].sum()
+        for bins in (np.ones_like(standing_out), standing_out)
+    )
+
+
+def strong_channel(samples: np.ndarray) -> int:
+    """The first channel, from 0, that is not much weaker than the strongest."""
+    power = samples.var(0)
+    return int(np.argmax(power >= power.max() / 2))
+
+
+def to_mono(samples: np.ndarray, channel: int | None) -> np.ndarray:
+    """That channel if there is one, or else the mean."""
+    has_it = channel is not None and channel < samples.shape[1]
+    return samples[:, channel] if has_it else samples.mean(1)

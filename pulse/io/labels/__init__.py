@@ -1,0 +1,73 @@
+"""Read event labels, in a form that is told by content.
+
+A form is a module with `read(file)`, which returns None if the file is not of that form.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from pathlib import Path
+
+from pulse.io.code_pages import names_as_evidence
+from pulse.io.labels import (
+    audacity,
+    few_shot,
+    headed_table,
+    headless_table,
+    kaleidoscope,
+    named_columns,
+    raven,
+    rttm,
+    sonic_visualiser,
+    textgrid,
+)
+from pulse.io.labels.content import LabelFile, Labels, NotLabels
+from pulse.io.text import read_lines
+
+#: In the order in which they are tried.
+FORMS: dict[str, Callable[[LabelFile], Labels | None]] = {
+    "Praat TextGrid": textgrid.read,
+    "RTTM": rttm.read,
+    "table with --columns": named_columns.read,
+    "Sonic Visualiser": sonic_visualiser.read,
+    "Raven": raven.read,
+    "Kaleidoscope": kaleidoscope.read,
+    "DCASE few-shot": few_shot.read,
+    "table": headed_table.read,
+    "Audacity": audacity.read,
+    "table with no header": headless_table.read,
+}
+_CHECKED_LINES = 200
+
+
+def read_labels(
+    path: Path,
+    label_column: str | None = None,
+    columns: str | None = None,
+    names: Collection[str] = (),
+) -> Labels:
+    """`columns` is as for `--columns`. `names` are of recordings and classes that it may hold."""
+    file = LabelFile(path, [], label_column, columns, names)
+
+    def check_start(lines: list[str]) -> None:
+        # Names that are not ASCII are not decoded yet.
+        if f"{label_column}{columns}".isascii():
+            _read(replace(file, lines=lines[:_CHECKED_LINES], is_whole=False))
+
+    def evidence(text: str) -> int:
+        return names_as_evidence([*names, path.name, label_column or "", columns or ""])(text)
+
+    return _read(replace(file, lines=read_lines(path, evidence=evidence, check_start=check_start)))
+
+
+def _read(file: LabelFile) -> Labels:
+    if not file.rows:
+        return Labels({None: []}, form="empty")
+    for form, read in FORMS.items():
+        if (labels := read(file)) is not None:
+            return replace(labels, form=form)
+    if file.columns:
+        raise NotLabels(f"{file.path}: has no rows that fit '--columns {file.columns}'")
+    raise NotLabels(
+        f"{file.path}: not Audacity, Raven or other known labels; if it is a table, name its "
+        "columns, as in '--columns file,start,end,label' or '--columns start=Beginn,end=Ende'"
+    )

@@ -1,0 +1,105 @@
+"""What a label form takes, and what it gives."""
+
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from enum import Enum
+from functools import cached_property
+from pathlib import Path
+from unicodedata import normalize
+
+from pulse.errors import PulseError
+
+_NO_EVENT = re.compile(
+    r"no ?(calls?|events?|birds?|bats?|detections?|speech|signal)|none|nothing|absent"
+    r"|neg(ative)?|(not( the| a)?|non|no) ?target|non ?speech|noise|background( noise)?"
+    r"|sil(ent|ence)?|false (positive|alarm)"
+)
+_UNSURE = re.compile(
+    r"(unk(nown?|n)?|unsure|uncertain|unclear|unid(entified)?|no ?id|not sure|maybe|possibl[ey]"
+    r"|probabl[ey]|doubtful|indet(erminate)?)( \S+){0,2}|(\S+ ){0,3}\S*\?\)?|\?.*"
+    r"|(\S+ ){1,3}\(?(unsure|uncertain)\)?"
+)
+#: What spreadsheets, R and pandas put in an empty cell.
+MISSING = ("", "NA", "<NA>", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
+
+
+class NotLabels(PulseError):
+    """The file is in none of the label forms."""
+
+
+@dataclass(frozen=True)
+class LabelFile:
+    path: Path
+    lines: list[str]
+    label_column: str | None
+    columns: str | None
+    #: Of the recordings and classes that it may mention.
+    names: Collection[str]
+    #: If not, `lines` is the start of a large file, and a form need only say if it is its own.
+    is_whole: bool = True
+
+    @cached_property
+    def rows(self) -> list[tuple[str, str]]:
+        """Each line that is not blank, after its place."""
+        numbered = enumerate(self.lines, 1)
+        return [(f"{self.path}:{n}", line) for n, line in numbered if re.search(r'[^\s,;"]', line)]
+
+
+class Meaning(Enum):
+    EVENT = "event"
+    UNSURE = "unsure"
+    NO_EVENT = "no event"
+
+
+@dataclass(frozen=True)
+class Event:
+    start: float
+    end: float
+    #: Its class; empty if it has none.
+    label: str
+    meaning: Meaning = Meaning.EVENT
+    #: Further names by which `--target` finds it.
+    aliases: tuple[str, ...] = ()
+    #: The recording in which it ends, if that is a later one.
+    runs_into: str | None = None
+
+
+@dataclass
+class Labels:
+    """Events by the recording's name as written; by None if the file names none.
+
+    A recording that is named but has no events is pure noise.
+    """
+
+    events: dict[str | None, list[Event]] = field(default_factory=dict)
+    form: str = ""
+    #: Which column or tier was taken for what, in words.
+    columns: str = ""
+    #: The times count samples of the recording, not seconds.
+    in_samples: bool = False
+
+    def add(self, recording: str | None, event: Event, where: str, hint: str = "") -> None:
+        if not 0 <= event.start <= event.end:
+            raise PulseError(
+                f"{where}: an event from {event.start:g} to {event.end:g} s; "
+                f"correct the times{hint}"
+            )
+        self.events.setdefault(recording, []).append(event)
+
+
+def folded(text: str) -> str:
+    return " ".join(normalize("NFKC", text).casefold().split())
+
+
+def classed_event(start: float, end: float, label: str, aliases: Iterable[str] = ()) -> Event:
+    """An event, unless its class is a word for doubt or for the lack of one."""
+    label = "" if label.strip() in MISSING else label.strip()
+    words = folded(re.sub(r"[-_<>\[\]]", " ", label))
+    meaning = Meaning.UNSURE if _UNSURE.fullmatch(words) else Meaning.EVENT
+    meaning = Meaning.NO_EVENT if _NO_EVENT.fullmatch(words) else meaning
+    # A cell may list several classes, and BirdNET joins the Latin and the common name.
+    parts = re.split(r"[,;|/+]|(?<=[a-z])_(?=[A-Z])" if " " in label else "[,;|/+]", label)
+    names = [name.strip() for name in (*parts, *aliases)]
+    others = tuple(name for name in names if name != label and name not in MISSING)
+    return Event(round(start, 6), round(end, 6), label, meaning, others)

@@ -1,0 +1,375 @@
+"""Labels as real programs write them, from the file to the segments of each recording."""
+
+import csv
+import io
+import shutil
+import tracemalloc
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from media import wav
+
+from pulse import PulseError
+from pulse.data.datadir import read_datadir
+from pulse.data.events import EventOptions, segments_from_events
+from pulse.io.kaldi_tables import read_table
+from pulse.io.labels import FORMS, read_labels
+from pulse.io.text import read_lines
+
+TEN_SECONDS = wav(bytes(160_000), bits=8, width=1)
+RAVEN = "Selection|View|Channel|Begin Time (s)|End Time (s)"
+
+
+@pytest.fixture(autouse=True)
+def in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def put(name, content):
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    Path(name).write_bytes(
+        content.replace("|", "\t").encode() if isinstance(content, str) else content
+    )
+
+
+def split(tables, recordings=("a.wav",), root="field", **options):
+    """The noisy and the noise spans, each by file. A lone text is the label file of a.wav."""
+    for name in recordings:
+        put(f"field/{name}", TEN_SECONDS)
+    for name, text in (tables if isinstance(tables, dict) else {"a.txt": tables}).items():
+        put(f"labels/{name}", text)
+    sets = segments_from_events(
+        Path(root), Path("labels"), EventOptions(margin=0, **options), Path("l")
+    )
+    spans = {}, {}
+    for found, utterances in zip(spans, sets, strict=True):
+        for u in utterances:
+            found.setdefault(u.source.removeprefix("./field/"), []).append((u.start, u.end))
+    return spans
+
+
+def textgrid(events, long=True):
+    def entry(key, value):
+        return f"  {key} = {value} " if long else str(value)
+
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', ""]
+    span = [entry("xmin", 0), entry("xmax", 10)]
+    lines += [*span, "tiers? <exists>", entry("size", 1), "item [1]:" * long]
+    lines += [entry("class", '"IntervalTier"'), entry("name", '"calls"'), *span]
+    lines.append(entry("intervals: size", len(events)))
+    for number, (start, end, text) in enumerate(events, 1):
+        lines += [f"intervals [{number}]:" * long, entry("xmin", start), entry("xmax", end)]
+        lines.append(entry("text", '"' + text.replace('"', '""') + '"'))
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Start (s),End (s),Scientific name,Common name,Confidence,File\n"
+        "2,3,Troglodytes troglodytes,Wren,0.9,/mnt/card/a.wav\n"
+        "6,7,Strix aluco,Owl,0.8,/mnt/card/a.wav",
+        "2|3|Troglodytes troglodytes_Wren|0.91\n6|7|Strix aluco_Owl|0.77",
+        f"{RAVEN}|Common Name|Species Code|Begin Path|File Offset (s)\n"
+        "1|S|1|2|3|Wren|eurwre|C:\\a.wav|2\n2|S|1|6|7|nocall|nocall|C:\\a.wav|6",
+        "INDIR,FOLDER,IN FILE,OFFSET,DURATION,TIME,AUTO ID*,MANUAL ID\n"
+        "D:\\field,,a.wav,2,1,21:00:00,wren,\nD:\\field,,a.wav,6,1,21:00:04,wren,Noise",
+        "Audiofilename,Starttime,Endtime,OWL,WREN\na.wav,2,3,NEG,POS\na.wav,6,7,POS,NEG",
+        "Filename,Start Time (s),End Time (s),Species eBird Code\na.flac,2,3,wren",
+        "FRAME,VALUE,DURATION,LABEL\n32000,440,16000,wren",
+        '<?xml version="1.0"?>\n<sv><data><model dataset="0" sampleRate="8000"/><dataset id="0">'
+        '<point frame="16000" duration="8000" label="wren"/></dataset></data></sv>',
+        textgrid([(0, 2, "sil"), (2, 3, "wren"), (3, 10, "")], long=False),
+        "2,0;3,0;wren\n6,0;7,0;owl",
+        "a.wav,2.0,3.0,wren\na.wav,6.0,7.0,owl\nTotal,8.0,10.0,",
+        "audio/a.wav|street|2|3|wren",
+        "2.0|3.0|500|4000|wren",
+        "start,end,label\nms,ms,\n2000,3000,wren",
+        "onset_ms;offset_ms;label\n2000;3000;owl, wren\nSum;;",
+        "start,duration,label\n2 s,1000 ms,wren",
+        "start,end,label,present\n2,3,wren,yes\n6,7,wren,no",
+        "2|3|wren\n\\|100|200\nTotal||1",
+        "SPEAKER a 1 2 1 <NA> <NA> wren <NA>\nSEGMENT a 1 0 10 <NA> eval <NA> <NA>",
+    ],
+)
+def test_each_form_gives_the_target_and_leaves_the_rest_as_noise(text):
+    assert split(text, targets=["wren"]) == ({"a.wav": [(2, 3)]}, {"a.wav": [(0, 2), (3, 10)]})
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("2.0|440|1.0|wren", "start,-,duration,label"),
+        ("2.0,1.0,wren", "start,duration,label"),
+        ("Art;Beginn;Ende\nwren;2;3", "label,start,end"),
+        ("Art;Datei;Beginn;Ende\nwren;a;2;3", "start=Beginn,end=Ende,file=Datei"),
+        ("wren 32000 48000", "label,start_samples,end_samples"),
+    ],
+)
+def test_columns_that_cannot_be_told_are_asked_for_and_can_be_named(text, columns):
+    with pytest.raises(PulseError, match=r"a\.txt.*--columns"):
+        split(text)
+    assert split(text, columns=columns, targets=["wren"])[0] == {"a.wav": [(2, 3)]}
+
+
+@pytest.mark.parametrize(
+    ("tables", "targets"),
+    [
+        ("Audiofilename,Starttime,Endtime,Q\na.wav,2,3,POS\na.wav,4,5,NEG\na.wav,6,7,UNK", []),
+        ("Audiofilename,Starttime,Endtime,Q\na.wav,2,3,POS\na.wav,6,7,UNK", ["POS"]),
+        ("2|3|wren\n4|5|no call\n6|7|wren?", []),
+        ("2|3|wren\n4|5|owl\n6|7|????", ["wren"]),
+        ("2|3|wren\n6|7|", ["wren"]),
+        ("start,end,label\n2,3,wren\n6,7,NA", ["wren"]),
+        ("start,end,label,verified\n2,3,wren,1\n6,7,wren,0", []),
+        ("IN FILE,OFFSET,DURATION,AUTO ID\na.wav,2,1,PIPPIP\na.wav,6,1,NoID", []),
+        ("SPEAKER a 1 2 1 <NA> <NA> unknown <NA>\nNOSCORE a 1 6 1 <NA> <NA> <NA> <NA>", []),
+        ({"a.csv": "start,end,label\n2,3,wren", "a.txt": "start,end\n6,7"}, ["wren"]),
+    ],
+)
+def test_what_is_unsure_is_neither_event_nor_noise(tables, targets):
+    noisy, noise = split(tables, targets=targets)
+    assert (noisy, noise) == ({"a.wav": [(2, 3)]}, {"a.wav": [(0, 2), (3, 6), (7, 10)]})
+
+
+def test_a_class_that_is_asked_for_is_an_event_whatever_its_name():
+    assert split("2|3|noise\n6|7|wren", targets=["noise"])[0] == {"a.wav": [(2, 3)]}
+
+
+def test_a_recording_whose_events_all_lie_past_its_end_is_no_noise():
+    assert "b.wav" not in split({"a.txt": "2|3", "b.txt": "2000|3000"}, ["a.wav", "b.wav"])[1]
+
+
+def rows(*names):
+    return {
+        "t.csv": "file,start,end\n"
+        + "".join(f"{x},{2 * n},{2 * n + 1}\n" for n, x in enumerate(names))
+    }
+
+
+@pytest.mark.parametrize(
+    ("tables", "recordings", "root", "starts"),
+    [
+        (rows("south/x.wav", "north/x.wav"), ["north/x.wav"], "north", {"north/x.wav": 2}),
+        (
+            rows("south/y.wav", "north/x.wav"),
+            ["north/x.wav", "north/y.wav"],
+            "north",
+            {"north/x.wav": 2},
+        ),
+        (rows("south/x.wav", "y.wav"), ["north/x.wav", "y.wav"], "", {"y.wav": 2}),
+        (rows("site2/x.wav", "y.wav"), ["site1/x.wav", "site1/y.wav"], "site1", {"site1/y.wav": 2}),
+        (
+            rows("D:\\b\\x.wav", "D:\\a\\x.wav"),
+            ["a/x.wav", "b/x.wav"],
+            "",
+            {"a/x.wav": 2, "b/x.wav": 0},
+        ),
+        (rows("D:\\card\\x.wav"), ["x.mp3"], "", {"x.mp3": 0}),
+        (rows("x.wav"), ["x.mp3", "x.wav"], "", {"x.wav": 0}),
+        (rows("x.wav", "x.mp3"), ["x.mp3"], "", {"x.mp3": 2}),
+        (rows("X.wav", "x.wav"), ["x.wav", "X.wav"], "", {"X.wav": 0, "x.wav": 2}),
+        (rows("x.2.wav", "y"), ["x.wav", "y.wav"], "", {"y.wav": 2}),
+        ({"x.2.txt": "0|1", "x.Table.1.selections.txt": "2|3"}, ["x.wav"], "", {"x.wav": 2}),
+        ({"a/x.txt": "0|1", "b/x.txt": "2|3"}, ["b/x.wav"], "b", {"b/x.wav": 2}),
+        ({"annotations/x.txt": "0|1"}, ["audio/x.wav"], "", {"audio/x.wav": 0}),
+        (
+            {"t.csv": "site,file,start,end\na,x.wav,0,1\nb,x.wav,2,3"},
+            ["b/x.wav"],
+            "",
+            {"b/x.wav": 2},
+        ),
+    ],
+)
+def test_labels_reach_only_their_own_recording(tables, recordings, root, starts):
+    noisy, _ = split(tables, recordings, f"field/{root}")
+    assert noisy == {name: [(start, start + 1)] for name, start in starts.items()}
+
+
+@pytest.mark.parametrize(
+    ("tables", "recordings"),
+    [
+        (rows("x.wav"), ["a/x.wav", "b/x.wav"]),
+        (rows("x.wav"), ["x.mp3", "x.flac"]),
+        (rows("north/x.wav", "south/x.wav"), ["x.wav"]),
+    ],
+)
+def test_an_ambiguous_name_is_refused(tables, recordings):
+    with pytest.raises(PulseError, match=r"t\.csv: .*could be"):
+        split(tables, recordings)
+
+
+@pytest.mark.parametrize(
+    ("columns", "table", "expected"),
+    [
+        ("|End File", "1|S|1|9|22|a.wav|9|c.wav", {"a": [(9, 10)], "b": [(0, 10)], "c": [(0, 2)]}),
+        ("|End File", "1|S|1|9|12|a.wav|9|c.wav", {"a": [(9, 10)], "c": [(0, 2)]}),
+        ("", "1|S|1|9|12|a.wav|9\n2|S|1|16|17|b.wav|6", {"a": [(9, 10)], "b": [(0, 2), (6, 7)]}),
+    ],
+)
+def test_a_raven_selection_runs_on_through_files(columns, table, expected):
+    text = f"{RAVEN}|Begin File|File Offset (s){columns}\n{table}"
+    noisy, _ = split({"t.txt": text}, ["a.wav", "b.wav", "c.wav"])
+    assert noisy == {f"{name}.wav": spans for name, spans in expected.items()}
+
+
+def test_stage_0_says_what_it_understood_and_keeps_tables_that_were_there(pulse):
+    split("Start (s),End (s),Species\n0,3,wren\n3,6,wren\n6,7,owl\n9.4,10,?")
+    put("data/train_noisy/wav.scp", "mine x.wav")
+    options = ("--recordings", "field", "--labels", "labels", "--target", "wren", "--margin", 0)
+    assert pulse("prepare", *options, "data")[2].splitlines()[:5] == [
+        "Labels: table, 1 file: start=Start (s), end=End (s), label=Species",
+        "Events: wren (2)",
+        "Unsure, so neither events nor noise: ? (1)",
+        "Not events, so noise: owl (1)",
+        "The labels give 0.10 minutes of noisy audio and 0.06 of noise, in gaps of 0.25 s or more",
+    ]
+    assert Path("data/train_noisy/wav.scp.~1~").read_text() == "mine x.wav"
+
+
+PAGES = {
+    "cp1252": "Mésange à tête noire",
+    "cp1251": "Большая синица",
+    "cp932": "シジュウカラの声",
+    "cp949": "박새 울음소리",
+    "gbk": "大山雀鸣叫",
+    "big5": "白頭翁的叫聲",
+}
+
+
+@pytest.mark.parametrize(("page", "name"), [*PAGES.items(), ("cp1250", "żuraw"), ("gbk", "鸟")])
+def test_the_recordings_names_tell_the_code_page(page, name, caplog):
+    table = f"file,start,end\n{name}.wav,2,3".encode(page)
+    assert split({"t.csv": table}, [f"{name}.wav", "b.wav"])[0] == {f"{name}.wav": [(2, 3)]}
+    key = name.replace(" ", "_")
+    put("wav.scp", f"{key} field/{name}.wav".encode(page))
+    put("segments", f"one {key} 1 2".encode(page))
+    assert [u.source for u in read_datadir(Path())] == [f"field/{name}.wav"]
+    assert "UTF-8" not in caplog.text
+
+
+@pytest.mark.parametrize(("page", "text"), PAGES.items())
+def test_with_no_names_the_language_tells_it_with_a_warning(page, text, caplog):
+    put("a.txt", f"1\t2\t{text}".encode(page))
+    assert read_lines(Path("a.txt")) == [f"1\t2\t{text}"] and "PULSE_ENCODING" in caplog.text
+
+
+@pytest.mark.parametrize("text", PAGES.values())
+@pytest.mark.parametrize(
+    ("stray", "meant"), [(b"5\xb0C", "5°C"), ("ворон".encode("cp1251"), "ворон")]
+)
+def test_stray_bytes_spoil_no_other_line(text, stray, meant):
+    put("a.txt", b"\n".join([text.encode(), stray, text.encode()]))
+    assert read_lines(Path("a.txt")) == [text, meant, text]
+
+
+@pytest.mark.parametrize("read", [read_labels, read_table])
+@pytest.mark.parametrize(
+    "start", [b"PK\3\4", b"{" * 2_000_000, b"all is well\n" * 200_000], ids=["zip", "line", "log"]
+)
+def test_a_wrong_huge_file_is_refused_unread(read, start):
+    with open("huge", "wb") as file:
+        file.write(start)
+        file.truncate(10**9)
+    tracemalloc.start()
+    with pytest.raises(PulseError, match=r"^huge") as refusal:
+        read(Path("huge"))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10**8 and ("not a text file" in str(refusal.value)) == start.startswith(b"PK")
+
+
+def delimited(header, row, delimiter=","):
+    def text(events):
+        stream = io.StringIO()
+        body = [row(name, a, b, label) for name, a, b, label in events]
+        csv.writer(stream, delimiter=delimiter).writerows([header.split(",")] * bool(header) + body)
+        return stream.getvalue()
+
+    return text
+
+
+# Each form's writer, of events (file, start, end, class), and whether it names the file.
+WRITERS = {
+    "Praat TextGrid": (lambda events: textgrid([event[1:] for event in events]), False),
+    "RTTM": (
+        lambda events: "\n".join(
+            f"SPEAKER {name[:-4]} 1 {a} {b - a} <NA> <NA> {label} <NA> <NA>"
+            for name, a, b, label in events
+        ),
+        True,
+    ),
+    "table with --columns": (delimited("", lambda f, a, b, c: (c, b - a, f, a), ";"), True),
+    "Sonic Visualiser": (
+        delimited("TIME,VALUE,DURATION,LABEL", lambda f, a, b, c: (a, 440, b - a, c)),
+        False,
+    ),
+    "Raven": (
+        delimited(
+            "Begin Time (s),End Time (s),Begin Path,File Offset (s),Species",
+            lambda f, a, b, c: (a, b, f"D:/field/{f}".replace("/", "\\"), a, c),
+            "\t",
+        ),
+        True,
+    ),
+    "Kaleidoscope": (
+        delimited(
+            "FOLDER,IN FILE,OFFSET,DURATION,MANUAL ID",
+            lambda f, a, b, c: (*f.rpartition("/")[::2], a, b - a, c),
+        ),
+        True,
+    ),
+    "DCASE few-shot": (
+        delimited("Audiofilename,Starttime,Endtime,Q", lambda f, a, b, c: (f, a, b, "POS")),
+        True,
+    ),
+    "table": (delimited("filename,onset,offset,event_label", lambda *event: event, "\t"), True),
+    "Audacity": (delimited("", lambda f, a, b, c: (a, b, c), "\t"), False),
+    "table with no header": (delimited("", lambda *event: event), True),
+}
+PIECES = st.sampled_from([*"aA12._- ,;'\"#()é鳥я", "Total", "start", "1.5", ".wav", "_labels"])
+STEMS = (
+    st.lists(PIECES, min_size=1, max_size=4)
+    .map("".join)
+    .filter(lambda s: s[0] not in ". " and s[-1] != " " and "  " not in s)
+)
+PATHS = st.tuples(st.sampled_from(["", "site1/", "site2/", "site1/may 2/"]), STEMS).map(
+    "{0[0]}{0[1]}.wav".format
+)
+SPANS = st.dictionaries(
+    st.integers(0, 9), st.sampled_from(["wren", "Сова", "c3"]), min_size=1, max_size=3
+)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@settings(
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)
+@given(st.dictionaries(PATHS, SPANS, min_size=1, max_size=4))
+def test_labels_come_back_as_the_same_events_on_the_same_recordings(form, labelled):
+    for folder in ("field", "labels"):
+        shutil.rmtree(folder, ignore_errors=True)
+    events = {
+        name: [
+            (name, second + 0.25, second + 0.75, label) for second, label in sorted(spans.items())
+        ]
+        for name, spans in labelled.items()
+    }
+    text, names_files = WRITERS[form]
+    if names_files:
+        tables = {"all.txt": text([event for found in events.values() for event in found])}
+    else:
+        tables = {f"{name[:-4]}.txt": text(found) for name, found in events.items()}
+    columns = "label,duration,file,start" if "--columns" in form else None
+    noisy, _ = split(tables, events, columns=columns)
+    assert noisy == {name: [event[1:3] for event in found] for name, found in events.items()}
+    read = [read_labels(Path("labels", name), columns=columns) for name in tables]
+    classes = [e.label for labels in read for found in labels.events.values() for e in found]
+    given = [event[3] * ("few-shot" not in form) for found in events.values() for event in found]
+    assert {labels.form for labels in read} == {form} and classes == given
