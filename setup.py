@@ -29,6 +29,7 @@ setup(
         "numpy>=2",
         "onnx>=1.17",
         "packaging",  # fast_bss_eval imports it without declaring it.
+        "psutil>=5.9",
         "pystoi>=0.4.1",
         "pyyaml>=6",
         "scipy>=1.13",
@@ -48,7 +49,6 @@ setup(
             "mypy",
             "noisereduce",
             "onnxruntime",
-            "psutil",
             "pytest",
             "pytest-xdist",
             "ruff",

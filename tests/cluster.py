@@ -40,6 +40,7 @@ NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[1]}
 NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]} Features=fast
 PartitionName=cpu Nodes=n1,n2 Default=YES State=UP
 PartitionName=other Nodes=n1,n2 State=UP
+PartitionName=short Nodes=n1,n2 State=UP MaxTime=1
 """
 
 
@@ -49,6 +50,10 @@ def slurm(*command):
 
 def queued(*options):
     return slurm("squeue", "--noheader", "--format=%i", *options).split()
+
+
+def launch(recipe, *words, **options):
+    return recipe.start(*words, script="utils/run_slurm.sh", cwd=recipe.folder, **options)
 
 
 def _free_ports(count):

@@ -3,7 +3,8 @@ import shutil
 import sys
 
 import pytest
-from helpers import TINY, Recipe, write_corpus
+from cluster import PROGRAMS, queued, running_cluster, slurm
+from helpers import TINY, Recipe, wait_until, write_corpus
 
 from pulse.bin.main import main
 
@@ -36,6 +37,21 @@ def need(request):
             (pytest.fail if request.config.getoption("--require-tools") else pytest.skip)(reason)
 
     return check
+
+
+@pytest.fixture(scope="session")
+def cluster(need):
+    need(all(map(shutil.which, PROGRAMS)), "Slurm and munge are not installed")
+    need(os.geteuid() == 0, "the test cluster runs as root")
+    with running_cluster():
+        yield
+
+
+@pytest.fixture
+def empty_queue(cluster):
+    yield
+    slurm("scancel", "--me")
+    wait_until(lambda: not queued(), pause=0.1)
 
 
 @pytest.fixture

@@ -58,6 +58,16 @@ def test_options_become_sbatchs():
     ]
 
 
+def test_a_gpu_rule_yields_to_given_options_and_beats_defaults(tmp_path):
+    (path := tmp_path / "slurm.conf").write_text(
+        "command sbatch\ndefault partition=cpu\noption gpu=* -p gpu -c $0 --time 4:0:0"
+    )
+    assert sbatch_command(path, {"time": "24:00:00", "num_threads": "16", "gpu": "4"})[1:] == [
+        *("--partition", "cpu", "-p", "gpu", "-c", "4", "--time", "4:0:0"),
+        *("--time", "24:00:00", "--cpus-per-task", "16"),
+    ]
+
+
 def test_a_sites_own_file_works(tmp_path):
     (path := tmp_path / "slurm.conf").write_text(
         "command sbatch --export=PATH  # a comment\r\noption num_threads=* -c $0\r\n"

@@ -7,29 +7,20 @@ import signal
 import subprocess
 
 import pytest
-from cluster import PROGRAMS, queued, running_cluster, slurm
+from cluster import launch, queued, slurm
 from helpers import TINY, Recipe, calls, noise, processes, wait_until, weights, write
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("empty_queue")]
 LONG = f"{TINY} --steps 200"
 ON_SLURM = ("--backend", "slurm", "--num-nodes", 2)
 
 
 @pytest.fixture(scope="module", autouse=True)
-def cluster(need):
-    need(all(map(shutil.which, PROGRAMS)), "Slurm and munge are not installed")
-    need(os.geteuid() == 0, "the test cluster runs as root")
-    with pytest.MonkeyPatch.context() as patch, running_cluster():
+def passive_threads():
+    with pytest.MonkeyPatch.context() as patch:
         # Both nodes share this machine's cores, where spinning threads would starve each other.
         patch.setenv("OMP_WAIT_POLICY", "PASSIVE")
         yield
-
-
-@pytest.fixture(autouse=True)
-def empty_queue(cluster):
-    yield
-    slurm("scancel", "--me")
-    wait_until(lambda: not queued())
 
 
 @pytest.fixture(scope="module")
@@ -61,10 +52,6 @@ def finish(recipe):
 
 def resumed_at(recipe):
     return [int(step) for step in re.findall(r"Resuming at student step (\d+)", recipe.log("a"))]
-
-
-def launch(recipe, *words):
-    return recipe.start(*words, script="utils/run_slurm.sh", cwd=recipe.folder)
 
 
 def test_all_stages_run_through_slurm_with_training_on_both_nodes(undisturbed):

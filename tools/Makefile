@@ -1,14 +1,28 @@
 # Builds tools/venv, with the project installed in place.
 PYTHON ?= python3
+# Which build of torch: cpu, cu126, cu130, ... By default, PyPI's. See docs/cluster.md.
+TORCH ?=
+TORCH_INDEX ?= $(if $(TORCH),https://download.pytorch.org/whl/$(TORCH))
 PIP = venv/bin/python -m pip install --disable-pip-version-check
+# Names the chosen index, so that choosing another one replaces torch.
+TORCH_STAMP = $(if $(TORCH_INDEX),venv/.torch-$(firstword $(shell echo '$(TORCH_INDEX)' | cksum)))
 
 .PHONY: all dev extras clean
 all: venv/.base
 dev: venv/.dev
 extras: venv/.extras
 
-venv/.base: ../setup.py
+venv/bin/python:
 	$(PYTHON) -m venv venv
+
+# torchaudio imports only beside a torch of the same build.
+venv/.torch-%: | venv/bin/python
+	rm -f venv/.torch-*
+	venv/bin/python -m pip uninstall --yes --quiet torch torchaudio
+	$(PIP) --index-url '$(TORCH_INDEX)' 'torch>=2.11' 'torchaudio>=2.11'
+	touch $@
+
+venv/.base: ../setup.py $(TORCH_STAMP) | venv/bin/python
 	$(PIP) --editable ..
 	touch $@
 

@@ -3,23 +3,28 @@
 pulse launch local|slurm [--gpu N] [--mem 4G] [--num-threads N] [--num-nodes N] [--time T]
     [--max-jobs-run N] [--partition P] [--account A] [--constraint C] [--config FILE]
     [JOB=1:N] LOG COMMAND...
+pulse launch kaldi run.pl|slurm.pl|queue.pl ARGUMENT...
 """
 
 import sys
 from argparse import REMAINDER, ArgumentParser, Namespace
 
+from pulse.launch.allocation import run_in_allocation
 from pulse.launch.jobs import Jobs
-from pulse.launch.local import check_options, run_in_allocation, run_locally
+from pulse.launch.kaldi import run_kaldi_launcher
+from pulse.launch.local import check_options, run_locally
 from pulse.launch.slurm import Submission
 from pulse.launch.slurm_job import own_job
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("backend", choices=("local", "slurm"))
+    parser.add_argument("backend", choices=("local", "slurm", "kaldi"))
     parser.add_argument("words", nargs=REMAINDER)
 
 
 def run(options: Namespace) -> int:
+    if options.backend == "kaldi":
+        return run_kaldi_launcher(options.arguments[1:])
     jobs = Jobs.parse(options.arguments[1:])
     if options.backend == "local":
         check_options(jobs)

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import time
 from contextlib import suppress
-from dataclasses import replace
 
 from pulse.cpus import usable_cpus
 from pulse.errors import PulseError
@@ -68,7 +67,7 @@ def check_options(jobs: Jobs) -> None:
         raise PulseError(f"--{name.replace('_', '-')}: not an option of the local launcher")
 
 
-def run_locally(jobs: Jobs) -> dict[int, str]:
+def run_locally(jobs: Jobs, stop_signal: int = signal.SIGTERM) -> dict[int, str]:
     """Run the jobs, a few at a time. Returns why each failed job failed."""
     threads = jobs.count_option("num_threads") or (1 if jobs.variable else None)
     at_once = jobs.count_option("max_jobs_run") or max(1, usable_cpus() // (threads or 1))
@@ -84,19 +83,10 @@ def run_locally(jobs: Jobs) -> dict[int, str]:
             failures |= dict.fromkeys(waiting, "not started, because of an interruption")
             waiting.clear()
             for job in running.values():
-                job.signal(signal.SIGUSR1 if received == signal.SIGUSR1 else signal.SIGTERM)
+                job.signal(signal.SIGUSR1 if received == signal.SIGUSR1 else stop_signal)
         for number, job in list(running.items()):
             if (status := job.process.poll()) is not None:
                 running.pop(number).close_log()
                 if status:
                     failures[number] = describe_status(status)
     return failures
-
-
-def run_in_allocation(jobs: Jobs) -> dict[int, str]:
-    """Use the Slurm job that this process belongs to, and queue no other."""
-    # salloc leaves its shell on the login node. Training on several nodes calls srun itself.
-    if "SLURMD_NODENAME" not in os.environ and (jobs.count_option("num_nodes") or 1) == 1:
-        step = ("srun", "--nodes=1", "--ntasks=1", "--overlap", "--export=ALL", "--unbuffered")
-        jobs = replace(jobs, words=[*step, *jobs.words])
-    return run_locally(jobs)

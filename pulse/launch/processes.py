@@ -3,10 +3,19 @@
 import ctypes
 import signal
 import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 #: The exit status of training that was interrupted and saved: EX_TEMPFAIL.
 INTERRUPTED = 75
 _PR_SET_PDEATHSIG = 1
+# One Ctrl-C or kill can arrive twice: directly, and passed on by run.sh.
+_ECHO_SECONDS = 1.0
+
+
+class Insisted(Exception):
+    """The user asked a second time to stop."""
 
 
 class Signals:
@@ -14,14 +23,32 @@ class Signals:
 
     def __init__(self) -> None:
         self._received: list[int] = []
+        self._first_times: dict[int, float] = {}
+        self._may_leave = False
         numbers = [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1]
         if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
             numbers.append(signal.SIGHUP)
         for number in numbers:
-            signal.signal(number, lambda number, _: self._received.append(number))
+            signal.signal(number, lambda number, _: self._note(number))
 
     def take(self) -> int | None:
         return self._received.pop(0) if self._received else None
+
+    @contextmanager
+    def leaving_on_repeat(self) -> Iterator[None]:
+        """Within this, a signal that comes again raises `Insisted`, even in a call that hangs."""
+        self._may_leave = True
+        try:
+            yield
+        finally:
+            self._may_leave = False
+
+    def _note(self, number: int) -> None:
+        self._received.append(number)
+        now = time.monotonic()
+        if now - self._first_times.setdefault(number, now) > _ECHO_SECONDS and self._may_leave:
+            self._may_leave = False
+            raise Insisted
 
 
 def die_with_parent() -> None:

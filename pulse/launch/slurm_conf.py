@@ -29,9 +29,10 @@ def sbatch_command(path: Path, options: dict[str, str]) -> list[str]:
     command, rules, defaults = _read(path)
     own_names = {name for name, _ in rules}
     rules |= {key: _words(text) for key, text in _BUILT_IN.items() if key[0] not in own_names}
-    # Given options come last, so that they win over what a default's rule adds.
-    chosen = {name: value for name, value in defaults.items() if name not in options} | options
-    for name in sorted(chosen, key=lambda name: name == "partition"):
+    chosen = defaults | options
+    # In sbatch the last word wins. So given options follow the defaults, and among each, gpu
+    # comes first and partition last: sites' gpu rules also set times, CPUs and partitions.
+    for name in sorted(chosen, key=lambda n: (n in options, n != "gpu", n == "partition")):
         words = rules.get((name, chosen[name]), rules.get((name, "*")))
         if words is None:
             raise PulseError(

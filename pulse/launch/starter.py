@@ -9,8 +9,10 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from pulse.cpus import usable_cpus
 from pulse.io.files import write_text
-from pulse.launch.placement import NESTED
+from pulse.launch.allocation import srun
+from pulse.launch.placement import NESTED, step_tasks
 from pulse.launch.processes import Signals, die_with_parent
 from pulse.launch.slurm_job import own_job
 
@@ -27,26 +29,27 @@ def rank_starter(num_nodes: int, ngpu: int) -> list[str] | None:
     """The words to put before `-m pulse train`; None if this process is itself a rank."""
     if "WORLD_SIZE" in os.environ:
         return None
-    tasks, workers = int(os.environ.get("SLURM_STEP_NUM_TASKS") or 0), max(1, ngpu)
+    tasks, workers = step_tasks(), max(1, ngpu)
     if tasks > 1:
         if tasks > int(os.environ.get("SLURM_STEP_NUM_NODES") or 0):
             return None
         os.environ[NESTED] = "1"
     elif num_nodes > 1 and own_job():
-        cpus = os.environ.get("SLURM_CPUS_PER_TASK")
-        return [
-            *("srun", f"--nodes={num_nodes}", f"--ntasks={num_nodes}", "--ntasks-per-node=1"),
-            *("--export=ALL", "--overlap", "--kill-on-bad-exit=1", "--unbuffered"),
-            *([f"--cpus-per-task={cpus}"] if cpus else []),
-            sys.executable,
-        ]
+        return [*srun(num_nodes), "--kill-on-bad-exit=1", sys.executable]
     elif num_nodes > 1:
         logger.info("Not in a Slurm job, so the ranks of all %d nodes run here", num_nodes)
         workers *= num_nodes
     if workers == 1:
         return None
+    _share_cpus(workers)
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
     return [*torchrun, "--local-addr=127.0.0.1", f"--nproc-per-node={workers}"]
+
+
+def _share_cpus(workers: int) -> None:
+    """A launcher's count of threads is for the node, and each rank would take it whole."""
+    share, asked = max(1, usable_cpus() // workers), os.environ.get("OMP_NUM_THREADS", "")
+    os.environ["OMP_NUM_THREADS"] = str(min(share, int(asked)) if asked.isdecimal() else share)
 
 
 def is_supervised() -> bool:
