@@ -87,6 +87,13 @@ def test_tags_of_phones_and_compressed_files_are_carried(enhance, source, codec)
     assert f"location: {given['location']}" in tags("b.wav")["comment"]
 
 
+def test_metadata_that_does_not_fit_is_named_and_the_rest_is_kept(enhance):
+    chunks = chunk(b"iXML", b"x" * 9000) + chunk(b"guan", CHUNKS[b"guan"])
+    Path("a.wav").write_bytes(wav(pcm16(NOISY), after=chunks))
+    assert "no room for the input's iXML" in enhance("a.wav", "b.aiff")
+    assert "48.125 11.625" in soundfile.SoundFile("b.aiff").comment
+
+
 @pytest.mark.parametrize("name", ["a.wav", "a.Table.1.selections.txt", "a.labels.txt"])
 def test_a_file_in_an_outputs_place_survives(enhance, name):
     write(Path("a.wav"), NOISY)

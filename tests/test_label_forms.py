@@ -122,6 +122,8 @@ def test_columns_that_cannot_be_told_are_asked_for_and_can_be_named(text, column
         ("2|3|wren\n4|5|no call\n6|7|wren?", []),
         ("2|3|wren\n4|5|owl\n6|7|????", ["wren"]),
         ("2|3|wren\n6|7|", ["wren"]),
+        ("Audiofilename,Starttime,Endtime,A,B\na.wav,2,3,POS,NEG\na.wav,6,7,PSO,NEG", []),
+        ({"a.csv": "start,end,label\n2,3,wren", "a.txt": "start,end,notes\n6,7,faint"}, ["wren"]),
         ("start,end,label\n2,3,wren\n6,7,NA", ["wren"]),
         ("start,end,label,verified\n2,3,wren,1\n6,7,wren,0", []),
         ("IN FILE,OFFSET,DURATION,AUTO ID\na.wav,2,1,PIPPIP\na.wav,6,1,NoID", []),
@@ -250,7 +252,7 @@ def test_the_recordings_names_tell_the_code_page(page, name, caplog):
     assert "UTF-8" not in caplog.text
 
 
-@pytest.mark.parametrize(("page", "text"), PAGES.items())
+@pytest.mark.parametrize(("page", "text"), [*PAGES.items(), ("gbk", "毫摈匪籍")])
 def test_with_no_names_the_language_tells_it_with_a_warning(page, text, caplog):
     put("a.txt", f"1\t2\t{text}".encode(page))
     assert read_lines(Path("a.txt")) == [f"1\t2\t{text}"] and "PULSE_ENCODING" in caplog.text

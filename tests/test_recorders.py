@@ -121,6 +121,12 @@ def test_what_follows_the_samples_is_not_taken_for_sound(read, tail):
     assert (len(audio), warnings) == (len(FIRST), "")
 
 
+def test_an_id3_tag_hides_neither_a_wav_file_nor_an_mp3_after_it(read):
+    tag = b"ID3\3\0\0\0\0\4\0" + bytes(512)
+    audio, _ = read(tag + wav(pcm16(FIRST)) + tag + encoded(SECOND, "MP3"))
+    assert (place_of(FIRST, audio), place_of(SECOND, audio)) == (0, 3)
+
+
 def test_a_second_data_chunk_is_read(read):
     audio, _ = read(wav(pcm16(FIRST), after=chunk(b"data", pcm16(SECOND))))
     assert np.allclose(audio, np.concatenate([FIRST, SECOND]), atol=1e-4)

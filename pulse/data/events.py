@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pulse.data.datadir import Utterance, scp_value
@@ -42,6 +42,9 @@ def segments_from_events(
     )
     rows = [row for found in labelled.events.values() for row in found]
     wanted = _wanted_classes([event for _, event in rows], options.targets, labels)
+    if wanted:
+        _drop_false_classes(labelled.events, wanted)
+        rows = [row for found in labelled.events.values() for row in found]
     _describe_classes(rows, wanted)
     noisy: list[Utterance] = []
     noise: list[Utterance] = []
@@ -95,6 +98,14 @@ def _wanted_classes(events: list[Event], targets: Sequence[str], labels: Path) -
         hint = did_you_mean(target, known) or f"; {listed}"
         raise PulseError(f"{labels}: no event has the class '{target}'{hint}")
     return wanted
+
+
+def _drop_false_classes(events: dict[str, list[tuple[Path, Event]]], wanted: set[str]) -> None:
+    """A guessed column that never names a target may be one of notes, and shows nothing."""
+    every = (event for rows in events.values() for _, event in rows)
+    trusted = {None, *(event.guessed_from for event in every if wanted & _names(event))}
+    for rows in events.values():
+        rows[:] = [(f, e if e.guessed_from in trusted else replace(e, label="")) for f, e in rows]
 
 
 def _meaning(event: Event, wanted: set[str]) -> Meaning:

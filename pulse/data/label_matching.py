@@ -112,7 +112,7 @@ class RecordingIndex:
 
     def _check_foreign_folders(self, matches: Mapping[Mention, _Match]) -> None:
         claims: dict[str, tuple[Mention, _Match]] = {}
-        assumed = {}
+        assumed = set()
         for mention, match in matches.items():
             if match.is_whole:
                 continue
@@ -125,10 +125,10 @@ class RecordingIndex:
                     "keep the recordings in folders that are named as in the labels"
                 )
             if not match.shared and _specific(match.folders[-1:]):
-                assumed[match.folders[-1]] = None
+                assumed.add(match.folders[-1])
         if assumed:
             logger.warning(
-                "the labels' folder %s is taken to be %s", some(list(assumed)), self.folder
+                "the labels' folder %s is taken to be %s", some(sorted(assumed)), self.folder
             )
 
     def _names(self, mention: Mention) -> list[str]:

@@ -50,8 +50,8 @@ def job_of(path: Path) -> str | None:
     return None
 
 
-def _with_checksum(file: ByteRange, note: str) -> ByteRange:
-    before, found, _ = file.at(0, _HEAD_BYTES).partition(note.encode())
+def _with_checksum(file: ByteRange, mark: str) -> ByteRange:
+    before, found, _ = file.at(0, _HEAD_BYTES).partition(mark.encode())
     # Ogg has checksums of its own, which a change would break.
     if not found or before.startswith(b"OggS"):
         return file
@@ -77,12 +77,13 @@ def output_file(
 
     `what` starts the note, as in "Enhanced".
     """
-    note = f"{what} by PULSE {__version__} job {job} check {_BLANK}"
+    note, mark = f"{what} by PULSE {__version__}", f" job {job} check {_BLANK}"
     is_spliced = encoding.format in SPLICED_FORMATS
+    metadata, lost = metadata.fitted_to(encoding.format)
     with _scratch_for(path) as scratch:
         with open_for_writing(scratch, path, rate, channels, encoding) as file:
             if not is_spliced:
-                tags = metadata.common_tags(note)
+                tags = metadata.common_tags(note + mark)
                 # libsndfile cuts the software's name short, and MP3 has no place for it.
                 tags["comment"] = "\n".join(
                     filter(None, [tags.get("comment"), tags.pop("software")])
@@ -90,12 +91,12 @@ def output_file(
                 for name, value in tags.items():
                     setattr(file, name, value)
             yield file
-        if lost := metadata.lost_in(encoding.format):
-            logger.warning("%s: only WAV can hold the input's %s chunk", path, ", ".join(lost))
+        if lost:
+            logger.warning("%s: has no room for the input's %s; WAV has", path, ", ".join(lost))
         with scratch.open("rb") as stream:
             content = ByteRange(stream)
-            content = with_metadata(content, metadata, note) if is_spliced else content
-            _deliver(_with_checksum(content, note), path)
+            content = with_metadata(content, metadata, note, mark) if is_spliced else content
+            _deliver(_with_checksum(content, mark), path)
 
 
 @contextmanager

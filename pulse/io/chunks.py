@@ -82,6 +82,13 @@ _BY_MAGIC = {
 }
 
 
+def after_id3(file: ByteRange, start: int = 0) -> int:
+    """The place after any ID3 tags at `start`. Taggers put them round files of every kind."""
+    while (tag := file.at(start, 10)).startswith(b"ID3"):
+        start += 10 + sum((byte & 127) << 7 * place for place, byte in enumerate(tag[:5:-1]))
+    return min(start, file.size)
+
+
 def container_of(file: ByteRange) -> Container | None:
     container = _BY_MAGIC.get(file.at(0, 4))
     return None if container is RIFF and file.at(8, 4) != b"WAVE" else container

@@ -12,6 +12,8 @@ _OTHER_PAGES = (
     "cp1250 cp1253 cp1254 cp1255 cp1256 cp1257 cp1258 cp874 cp850 cp866 koi8-r euc-jp mac-roman"
 ).split()
 _LEAST_LIKENESS = 0.65
+# By their numbers in Unicode's order of Hangul: k n l m p s ng, and a ae eo e yeo o wa u wo eu i.
+_PLAIN_FINALS, _PLAIN_VOWELS = (1, 4, 8, 16, 17, 19, 21), (0, 1, 4, 5, 6, 8, 9, 13, 14, 18, 20)
 _ACCENTED = "[À-ÿŠšŒœŽž]"
 _WESTERN = re.compile(
     rf"(?<![^\0-\x7f])(?:(?<=[A-Za-z]){_ACCENTED}{{2}}|{_ACCENTED}{{2}}(?=[A-Za-z])"
@@ -42,16 +44,30 @@ def _common(
     return lambda text: sum(map(weight, text))
 
 
+def _is_rare_syllable(character: str) -> bool:
+    """Chinese that is read as Korean gives any syllables, and Korean has mostly plain ones."""
+    if not "가" <= character <= "힣":
+        return False
+    vowel, final = divmod((ord(character) - ord("가")) % (21 * 28), 28)
+    return final > 0 and not (final in _PLAIN_FINALS and vowel in _PLAIN_VOWELS)
+
+
+_KOREAN = _common("cp949", (0xA1, 0xA3, 1), (0xB0, 0xC8, 1), least_second=0xA1)
 # How many of a text's characters look like the page's language. The first wins a tie.
 _LANGUAGES = {
     DEFAULT_PAGE: _matched(_WESTERN),
     "cp1251": _matched(_CYRILLIC),
     "cp932": _common("cp932", (0x81, 0x98, 1), (0x99, 0xEA, 0.6)),
-    "cp949": _common("cp949", (0xA1, 0xA3, 1), (0xB0, 0xC8, 1), least_second=0xA1),
+    "cp949": lambda text: _KOREAN(text) - 0.25 * sum(map(_is_rare_syllable, text)),
     "gb18030": _common(
-        "gbk", (0xA1, 0xA3, 1), (0xB0, 0xD7, 1), (0xD8, 0xF7, 0.8), least_second=0xA1
+        "gbk",
+        (0xA1, 0xA3, 0.95),
+        (0xA8, 0xA8, 0.95),
+        (0xB0, 0xD7, 0.95),
+        (0xD8, 0xF7, 0.8),
+        least_second=0xA1,
     ),
-    "cp950": _common("cp950", (0xA1, 0xC6, 1), (0xC9, 0xF9, 0.6)),
+    "cp950": _common("cp950", (0xA1, 0xC6, 0.94), (0xC9, 0xF9, 0.6)),
 }
 
 

@@ -9,6 +9,7 @@ import av
 import numpy as np
 
 from pulse.io.byte_ranges import ByteRange
+from pulse.io.chunks import after_id3
 from pulse.io.headers import CUT_SHORT
 
 # Playlists are left out, since they make FFmpeg open other files and addresses.
@@ -63,10 +64,7 @@ def lasts(file: ByteRange, frames: int, rate: int) -> bool:
 
 
 def _has_length_frame(file: ByteRange) -> bool:
-    start = 0
-    while (tag := file.at(start, 10)).startswith(b"ID3"):
-        start += 10 + sum(byte << 7 * place for place, byte in enumerate(tag[:5:-1]))
-    return any(mark in file.at(start, 48) for mark in (b"Xing", b"Info", b"VBRI"))
+    return any(mark in file.at(after_id3(file), 48) for mark in (b"Xing", b"Info", b"VBRI"))
 
 
 def split_joined(file: ByteRange) -> list[ByteRange]:

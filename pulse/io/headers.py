@@ -14,7 +14,7 @@ import numpy as np
 
 from pulse.errors import PulseError
 from pulse.io.byte_ranges import ByteRange
-from pulse.io.chunks import RIFF, Chunk, Container, container_of
+from pulse.io.chunks import RIFF, Chunk, Container, after_id3, container_of
 
 CUT_SHORT = "the file is cut short or damaged"
 _UNDERSTATED = "its header gives too short a length, as after a loss of power"
@@ -43,7 +43,9 @@ def corrected_parts(name: str, file: ByteRange) -> list[Part]:
     parts: list[Part] = []
     start: int | None = 0
     while start is not None:
-        rest = ByteRange(file, start) if start else file
+        if container_of(ByteRange(file, after_id3(file, start))):
+            start = after_id3(file, start)
+        rest = ByteRange(file, start)
         container = container_of(rest)
         chunks = list(container.chunks(rest)) if container else []
         audio = [c for c in chunks if container and c.name == container.audio_chunk]
@@ -64,7 +66,8 @@ def _start_of_next_file(file: ByteRange, audio: Chunk) -> int | None:
     for place in nearby.find_all(file.at(0, 4)):
         if file.at(end + place + 8, 3) == file.at(8, 3):
             return end + place
-    return None
+    is_mp3 = end < after_id3(file, end) < file.size - _LEAST_EXTRA_BYTES
+    return end if is_mp3 and file.at(after_id3(file, end), 1) == b"\xff" else None
 
 
 def _with_chunks(

@@ -3,9 +3,10 @@
 import re
 import struct
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 from pulse.io.byte_ranges import ByteRange
-from pulse.io.chunks import RIFF, WAVE64, Container, container_of
+from pulse.io.chunks import RIFF, WAVE64, Container, after_id3, container_of
 
 # Chunks that describe the samples or the file's own layout, and so would be false in another.
 _STRUCTURAL = re.compile(rb"(?i)fmt |data|fact|ds64|peak|levl|junk|pad |fllr|md5 |ovwf|minf|elm1")
@@ -27,6 +28,8 @@ _BEXT = struct.Struct("<256s32s32s10s8sQ")
 _BEXT_NAMES = ("description", "originator", "originator_reference", "origination_date")
 _BEXT_HISTORY = 602
 _MAX_BYTES = 1 << 23
+# With more bytes of metadata than this, libsndfile could not open the file again.
+_ROOM = {"AIFF": 7500, "CAF": 7500, "W64": 50_000}
 _FLAC_COMMENTS, _FLAC_LAST_BLOCK = 4, 0x80
 #: The formats that `with_metadata` takes. The others get `Metadata.common_tags` from libsndfile.
 SPLICED_FORMATS = ("WAV", "RF64", "W64", "FLAC")
@@ -53,22 +56,35 @@ class Metadata:
                 common[name.lower()] = value
             else:
                 lines.append(f"{name}: {value}")
+        if time := self.tags.get("creation_time"):
+            common.setdefault("date", time)
         if lines:
             common["comment"] = "\n".join(filter(None, [common.get("comment"), *lines]))
         return common
 
-    def lost_in(self, audio_format: str) -> list[str]:
-        """The chunks that are not text, if this format has no place for them."""
-        if audio_format in ("WAV", "RF64", "W64"):
-            return []
-        return [
-            _text(name)
-            for name, content in self.chunks
-            if not _chunk_tags(name, content) and name.lower() != b"id3 "
-        ]
+    def fitted_to(self, audio_format: str) -> tuple["Metadata", list[str]]:
+        """What a file of this format can hold, and the names of what it cannot."""
+        room = _ROOM.get(audio_format, _MAX_BYTES)
+        if audio_format in ("WAV", "RF64", "W64") and self.chunks:
+            kept = _smallest([len(content) for _, content in self.chunks], room)
+            lost = [_text(name) for n, (name, _) in enumerate(self.chunks) if n not in kept]
+            return Metadata({}, [self.chunks[n] for n in kept]), lost
+        tags = list(self.tags.items())
+        kept = _smallest([len(f"{name}: {value}\n".encode()) for name, value in tags], room)
+        lost = [name for n, (name, _) in enumerate(tags) if n not in kept]
+        lost += [_text(n) for n, c in self.chunks if not _chunk_tags(n, c) and n.lower() != b"id3 "]
+        return Metadata(dict(tags[n] for n in kept)), lost
+
+
+def _smallest(sizes: list[int], room: int) -> list[int]:
+    """The places of as many as fit, in order."""
+    places = sorted(range(len(sizes)), key=sizes.__getitem__)
+    totals = accumulate(sizes[place] for place in places)
+    return sorted(place for place, total in zip(places, totals, strict=True) if total <= room)
 
 
 def read_metadata(file: ByteRange) -> Metadata:
+    whole, file = file, ByteRange(file, after_id3(file))
     container = container_of(file)
     chunks = []
     if container in (RIFF, WAVE64):
@@ -86,7 +102,7 @@ def read_metadata(file: ByteRange) -> Metadata:
     if container is not RIFF or any(name.lower() == b"id3 " for name, _ in chunks):
         from pulse.io.ffmpeg import read_tags
 
-        tags = {k: v for k, v in read_tags(file).items() if not _TECHNICAL_TAGS.fullmatch(k)}
+        tags = {k: v for k, v in read_tags(whole).items() if not _TECHNICAL_TAGS.fullmatch(k)}
     for name, content in chunks:
         tags |= _chunk_tags(name, content)
     return Metadata({name: value for name, value in tags.items() if value}, chunks)
@@ -125,16 +141,19 @@ def _chunk_tags(name: bytes, content: bytes) -> dict[str, str]:
     return {}
 
 
-def with_metadata(file: ByteRange, metadata: Metadata, note: str) -> ByteRange:
-    """A WAV, RF64, Wave64 or FLAC file from libsndfile, with the metadata before its samples."""
+def with_metadata(file: ByteRange, metadata: Metadata, note: str, mark: str) -> ByteRange:
+    """A WAV, RF64, Wave64 or FLAC file from libsndfile, with the metadata before its samples.
+
+    Each kind of metadata gets the note, and in the name of the software `mark` follows it.
+    """
     container = container_of(file)
     if container is None:
-        return _with_comments(file, metadata.noted(note))
+        return _with_comments(file, metadata.noted(note + mark))
     # In RF64, libsndfile loses its way after a chunk of odd size.
     step = 2 if file.at(0, 4) == b"RF64" else 1
     added = b"".join(
         container.pack(name, content + bytes(len(content) % step))
-        for name, content in _noted_chunks(metadata, note)
+        for name, content in _noted_chunks(metadata, note, mark)
     )
     audio = next(chunk for chunk in container.chunks(file) if chunk.name == b"data")
     split = audio.start - container.header_bytes
@@ -147,7 +166,7 @@ def with_metadata(file: ByteRange, metadata: Metadata, note: str) -> ByteRange:
     return ByteRange(file, split, prefix=bytes(header) + added)
 
 
-def _noted_chunks(metadata: Metadata, note: str) -> list[tuple[bytes, bytes]]:
+def _noted_chunks(metadata: Metadata, note: str, mark: str) -> list[tuple[bytes, bytes]]:
     chunks, info = [], []
     for name, content in metadata.chunks:
         if _is_info(name, content):
@@ -163,13 +182,16 @@ def _noted_chunks(metadata: Metadata, note: str) -> list[tuple[bytes, bytes]]:
             content = fixed.ljust(_BEXT_HISTORY, b"\0") + b"\r\n".join(lines)
         chunks.append((name, content))
     if not metadata.chunks:
-        info = [(_INFO_NAMES[k], v.encode() + b"\0") for k, v in metadata.common_tags(note).items()]
+        info = [
+            (_INFO_NAMES[k], v.encode() + b"\0")
+            for k, v in metadata.common_tags(note + mark).items()
+        ]
         if guano := metadata.tags.get("GUANO"):
             chunks.append((b"guan", guano.encode() + b"\n"))
     else:
         software = [text.rstrip(b"\0") for code, text in info if code == b"ISFT"]
         info = [entry for entry in info if entry[0] != b"ISFT"]
-        info.append((b"ISFT", b"; ".join([*software, note.encode()]) + b"\0"))
+        info.append((b"ISFT", b"; ".join([*software, (note + mark).encode()]) + b"\0"))
     return [(b"LIST", b"INFO" + b"".join(RIFF.pack(*entry) for entry in info)), *chunks]
 
 

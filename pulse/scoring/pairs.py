@@ -46,7 +46,7 @@ class Pair:
             (self.enhanced, span if self.is_cut_alike else (0, None)),
         ]
         sources += [(self.noisy.reference, span)] if self.noisy.reference else []
-        sounds = [_read(source, *times, warnings) for source, times in sources]
+        sounds = [_read(source, times, warnings) for source, times in sources]
         # All take the same channel, or they could not be compared.
         channel = next((strong_channel(audio) for audio, _ in sounds[::-1] if cancels(audio)), None)
         if channel is not None:
@@ -68,8 +68,9 @@ class Pair:
 
 
 def _read(
-    source: str, start: float, end: float | None, warnings: list[str]
+    source: str, span: tuple[float, float | None], warnings: list[str]
 ) -> tuple[np.ndarray, int]:
+    start, end = span
     with open_audio(source) as reader:
         stop = reader.frames if end is None else round(end * reader.rate)
         audio = reader.read(round(start * reader.rate), stop)

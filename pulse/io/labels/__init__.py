@@ -60,6 +60,8 @@ def read_labels(
 
 
 def _read(file: LabelFile) -> Labels:
+    # Text that was copied from a web page may stand in a Markdown fence.
+    file = replace(file, lines=["" if line.startswith("```") else line for line in file.lines])
     if not file.rows:
         return Labels({None: []}, form="empty")
     for form, read in FORMS.items():

@@ -61,6 +61,8 @@ class Event:
     meaning: Meaning = Meaning.EVENT
     #: Further names by which `--target` finds it.
     aliases: tuple[str, ...] = ()
+    #: The column that the class is from, if its title does not say that it holds classes.
+    guessed_from: str | None = None
     #: The recording in which it ends, if that is a later one.
     runs_into: str | None = None
 
@@ -100,6 +102,6 @@ def classed_event(start: float, end: float, label: str, aliases: Iterable[str] =
     meaning = Meaning.NO_EVENT if _NO_EVENT.fullmatch(words) else meaning
     # A cell may list several classes, and BirdNET joins the Latin and the common name.
     parts = re.split(r"[,;|/+]|(?<=[a-z])_(?=[A-Z])" if " " in label else "[,;|/+]", label)
-    names = [name.strip() for name in (*parts, *aliases)]
+    names = [name.strip() for name in (*parts, label.rstrip("."), *aliases)]
     others = tuple(name for name in names if name != label and name not in MISSING)
     return Event(round(start, 6), round(end, 6), label, meaning, others)

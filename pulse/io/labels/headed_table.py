@@ -26,7 +26,7 @@ def is_header(names: set[str]) -> bool:
 
 def read(file: LabelFile) -> Labels | None:
     sheet = with_header(file, is_header)
-    return sheet and read_events(sheet, find_roles(sheet))
+    return read_events(sheet, find_roles(sheet)) if sheet else None
 
 
 def find_roles(sheet: Sheet) -> Roles:

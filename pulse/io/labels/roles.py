@@ -16,10 +16,12 @@ FILE = (
     "wav audio fileid infile soundfile wavfile wavfilename audiopath audiofilepath notatedpath "
     "recordingid recordingname"
 ).split()
-_LABEL = (
+LABEL = (
     "eventlabel label species annotation class event speciescode commonname category calltype tag "
-    "tags type name text labels speciesebirdcode ebirdcode scientificname classname manualid"
+    "tags type name text labels speciesebirdcode ebirdcode scientificname classname manualid "
+    "autoid top1match"
 ).split()
+_VAGUE = ("type", "name", "text")
 _OTHER_NAMES = "species speciescode commonname scientificname speciesebirdcode ebirdcode".split()
 _NOT_LABEL = re.compile(
     r"selection|view|channel|end(file|path)|folder|indir|site|annotator|observer"
@@ -27,8 +29,9 @@ _NOT_LABEL = re.compile(
 )
 # Columns that say if the sound is there, and if the row can be trusted.
 _PRESENCE = ("present", "presence", "detected", "detection", "target", "istarget", "hasbird")
-_TRUST = ("verified", "valid", "validated", "validation", "correct", "confirmed", "certain", "sure")
-_TRUST += ("certainty", "confidence", "status")
+_TRUST = (
+    "verified valid validated validation correct confirmed certain sure certainty confidence status"
+).split()
 _DOUBT = ("unsure", "uncertain")
 _NO = re.compile(r"0|n|no|f|false|neg(ative)?|absent|rejected|incorrect|wrong|fp")
 _YES = re.compile(r"1|y|yes|t|true|x")
@@ -69,14 +72,14 @@ def label_column(sheet: Sheet, *taken: str | None) -> str | None:
             )
         return sheet.titled(wanted)
     free = [name for name in sheet.columns if name not in (*taken, *FILE)]
-    usual = (name for name in _LABEL if name in free and sheet.values(name))
+    usual = (name for name in LABEL if name in free and sheet.values(name))
     worded = (
         name
         for name in free
         if not _NOT_LABEL.fullmatch(name) and name not in (*_PRESENCE, *_TRUST, *_DOUBT)
         if any(re.search(r"[^\W\d]", v) and parse_time(v) is None for v in sheet.values(name))
     )
-    return next(usual, None) or sheet.first(_LABEL) or next(worded, None)
+    return next(usual, None) or sheet.first(LABEL) or next(worded, None)
 
 
 def read_events(
@@ -97,6 +100,8 @@ def read_events(
     refuse_thousands([(row.where, row[name]) for row in sheet.rows for name in times])
     described = ", ".join(_describe(sheet, role, name) for role, name in used.items())
     labels = Labels({} if roles.file else {None: []}, "", described, in_samples.pop())
+    is_named = sheet.file.label_column or sheet.file.columns
+    is_guess = not is_named and (roles.label in _VAGUE or roles.label not in LABEL)
     for row in _data_rows(sheet, roles, times):
         recording = _recording(row, roles)
         labels.events.setdefault(recording, [])
@@ -107,7 +112,8 @@ def read_events(
             continue
         start, *rest = (read_time(row[n], row.where, sheet.units.get(n, "s")) for n in times)
         end = rest[0] if roles.end else start + sum(rest)
-        for found in adjust(row, replace(event, start=round(start, 6), end=round(end, 6))):
+        event = replace(event, start=round(start, 6), end=round(end, 6))
+        for found in adjust(row, replace(event, guessed_from=roles.label if is_guess else None)):
             labels.add(recording, found, row.where, hint)
     return labels
 

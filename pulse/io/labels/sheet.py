@@ -16,6 +16,7 @@ SEARCHED_ROWS = 32
 _UNIT = re.compile(
     rf"(?:[\s_.(\[/-]+|(?<=[a-z])(?=[A-Z]))(?i:in[ _])?((?i:{UNIT_PATTERN}))[)\].]*$"
 )
+_OTHER_UNIT = re.compile(r"-*|[(\[].*[)\]]|k?Hz|dB|%")
 _TOTAL = re.compile(
     r"((grand|sub) ?)?(totals?|totale|totaal|sum|summe|gesamt|somme|suma)"
     r"|итого|всего|合計|合计|总计|합계"
@@ -99,10 +100,11 @@ def sheet_below(file: LabelFile, line: int, delimiter: str, titles: Sequence[str
         for number, (name, unit) in enumerate(named, 1)
     ]
     units = {column: unit for column, (_, unit) in zip(columns, named, strict=True) if unit}
-    rows = list(_rows(file, line, delimiter, titles, columns)) if file.is_whole else []
+    rows = list(_rows(file, line, delimiter, titles, columns))
     if rows and not any(parse_time(cell) is not None for cell in rows[0].cells.values()):
         below = {column: unit for column in columns if (unit := unit_named(rows[0][column]))}
-        units, rows = units | below, rows[bool(below) :]
+        is_units = below or all(_OTHER_UNIT.fullmatch(x) for x in rows[0].cells.values())
+        units, rows = units | below, rows[bool(is_units) :]
     where = f"{file.path}:{max(line, 1)}"
     return Sheet(file, where, columns, dict(zip(columns, titles, strict=True)), units, rows)
 
@@ -120,7 +122,9 @@ def _rows(
             if any(delimiter in cell.partition("\n")[2] for cell in cells):
                 raise PulseError(f"{where}: a quote opens here and swallows later rows; close it")
             read, cells = reader.line_num, [cell.strip() for cell in cells]
-            is_comment = cells[:1] and cells[0].startswith("# ") and not any(cells[1:])
+            # In Audacity's labels, a backslash starts the frequencies of the row above.
+            first = next(iter(cells), "")
+            is_comment = first == "\\" or (first.startswith("# ") and not any(cells[1:]))
             if not any(cells) or is_comment or [cell.casefold() for cell in cells] == header:
                 continue
             if any(cells[len(columns) :]):

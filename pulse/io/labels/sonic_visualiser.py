@@ -4,7 +4,8 @@ from xml.etree import ElementTree
 
 from pulse.errors import PulseError
 from pulse.io.labels.content import LabelFile, Labels, classed_event
-from pulse.io.labels.roles import Roles, label_column, read_events
+from pulse.io.labels.headed_table import is_header
+from pulse.io.labels.roles import Roles, file_column, label_column, read_events
 from pulse.io.labels.sheet import with_header
 from pulse.io.labels.times import SAMPLES, read_time
 
@@ -14,15 +15,22 @@ _COLUMNS = {"time", "frame", "value", "duration", "level", "label", ""}
 def read(file: LabelFile) -> Labels | None:
     if any("<sv>" in line for _, line in file.rows[:5]):
         return _read_layer(file) if file.is_whole else Labels()
-    sheet = with_header(
-        file, lambda n: n <= _COLUMNS and n & {"time", "frame"} and n & {"duration", "label"}
-    )
+    sheet = with_header(file, _is_header)
     if not sheet:
         return None
     start, duration = sheet.first(["time"]) or "frame", sheet.first(["duration"])
     if start == "frame":
         sheet.units |= {"frame": SAMPLES, "duration": SAMPLES}
-    return read_events(sheet, Roles(start, None, duration, label=label_column(sheet, start)))
+    recording = file_column(sheet)
+    label = label_column(sheet, start, duration, recording)
+    return read_events(sheet, Roles(start, None, duration, recording, label=label))
+
+
+def _is_header(names: set[str]) -> bool:
+    # Beside a date, a time is the time of day.
+    if not names & {"time", "frame"} or "date" in names or is_header(names):
+        return False
+    return "duration" in names or ("label" in names and names <= _COLUMNS)
 
 
 def _read_layer(file: LabelFile) -> Labels:
