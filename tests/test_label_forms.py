@@ -170,6 +170,8 @@ def rows(*names):
             {"a/x.wav": 2, "b/x.wav": 0},
         ),
         (rows("D:\\card\\x.wav"), ["x.mp3"], "", {"x.mp3": 0}),
+        (rows("/disk1/may/x.wav"), ["disk2/may/x.wav"], "disk2/may", {"disk2/may/x.wav": 0}),
+        (rows("./D/x.wav"), ["a/x.wav"], "a", {"a/x.wav": 0}),
         (rows("x.wav"), ["x.mp3", "x.wav"], "", {"x.wav": 0}),
         (rows("x.wav", "x.mp3"), ["x.mp3"], "", {"x.mp3": 2}),
         (rows("X.wav", "x.wav"), ["x.wav", "X.wav"], "", {"X.wav": 0, "x.wav": 2}),

@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 # Folders that say what kind of file they hold, and not where it was recorded.
 _GENERIC_FOLDER = re.compile(
     r"(audio|wav|flac|mp3|sound|recording|label|annotation|selection|table|result|output|textgrid)s?"
-    r"([ _-]?(files|tables))?|data|raven|audacity|birdnet|csv|txt|rttm"
+    r"([ _-]?(files|tables|\d+k(hz)?))?|[a-z]:|data|raven|audacity|birdnet|csv|txt|rttm"
 )
 _LABEL_ENDING = re.compile(
     r"(\.table\.?\d*|\.v\d+|\.[^./\d]*|[ _-](labels?|annotations?|events|selections))$", re.I
@@ -176,9 +176,7 @@ class RecordingIndex:
             shared = _shared(folders, own)
             if shared < min(len(folders), len(inner)):
                 return None
-        if shared < len(folders) and self._is_elsewhere(
-            name, folders[-1 - shared], own[: len(own) - shared]
-        ):
+        if shared < len(folders) and self._is_elsewhere(name, folders, own, shared):
             return None
         path = self.files[recording]
         is_exact = last.replace(" ", "_") in (
@@ -202,11 +200,15 @@ class RecordingIndex:
         )
         return rank, _Match(recording, folders, shared, is_exact)
 
-    def _is_elsewhere(self, name: str, foreign: str, above: Parts) -> bool:
-        """Whether the first folder that differs is another site, and not this one's old name."""
-        if above and _series(foreign) == _series(above[-1]):
-            return True
-        relative = name.replace("\\", "/")
-        if os.path.isabs(relative) or not _specific((foreign,)):
+    def _is_elsewhere(self, name: str, folders: Parts, own: Parts, shared: int) -> bool:
+        """Whether the innermost folder that differs is another site, and not an older name."""
+        foreign, ours = folders[-1 - shared], own[: len(own) - shared]
+        if not ours or not _specific((foreign,)):
             return False
-        return os.path.isdir(Path(os.path.abspath(self.folder)).parent / relative.partition("/")[0])
+        is_numbered_alike = _series(foreign) == _series(ours[-1])
+        if re.match(r"[/\\]|\w:", name):
+            # Higher up, /scratch1 and /scratch2 are disks, not sites.
+            return is_numbered_alike and len(_specific(ours)) >= len(_specific(self._root))
+        top = next(part for part in re.split(r"[/\\]", name) if part.strip(". "))
+        beside = Path(os.path.abspath(self.folder)).parent / top
+        return is_numbered_alike or os.path.isdir(beside)
