@@ -29,11 +29,13 @@ def test_long_recordings_with_labels(recipe, tmp_path):
     audio, rows = noise(60), []
     for start in range(2, 58, 6):
         audio[start * RATE : (start + 2) * RATE] += calls(2, start)
-        rows += [f"{start}\t{start + 2}\twren\n", f"{start + 3}\t{start + 4}\tcar\n"]
+        rows += [f"{start}\t2\twren\n", f"{start + 3}\t1\tcar\n"]
     write(tmp_path / "field/dawn.wav", audio)
     write(tmp_path / "field/unlabelled.wav", audio)
     (tmp_path / "dawn.txt").write_text("".join(rows))
-    output = recipe.run("--recordings", "field", "--labels", "dawn.txt", "--target", "wren", *TAG)
+    labels = ("--labels", "dawn.txt", "--columns", "start,duration,label", "--target", "wren")
+    output = recipe.run("--recordings", "field", *labels, *TAG)
+    assert "Events: wren (10)" in output
     assert "unlabelled.wav: no label mentions it" in output
     (folder,) = {p.parent for p in recipe.folder.glob("data/*/train_noisy/segments")}
     assert [(u.start, u.end) for u in read_datadir(folder)][:2] == [(1.5, 4.5), (7.5, 10.5)]
@@ -92,7 +94,10 @@ def test_clean_sounds_are_mixed_at_the_listed_snr_whatever_the_number_of_jobs(
     assert used["train"].isdisjoint(used["test"] | used["valid"])
 
 
-@pytest.mark.parametrize(("model_rate", "is_warned"), [(16_000, True), (192_000, False)])
+@pytest.mark.parametrize(
+    ("model_rate", "is_warned"),
+    [(16_000, True), pytest.param(192_000, False, marks=pytest.mark.slow)],
+)
 def test_bat_recordists_are_told_when_the_rate_discards_their_signal(
     recipe, tmp_path, model_rate, is_warned
 ):

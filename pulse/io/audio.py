@@ -172,6 +172,8 @@ class AudioReader:
             cure = "it is shorten-compressed SPHERE: use 'sph2pipe -f wav FILE |' in wav.scp"
         elif head[4:8] == b"ftyp" and next(file.find_all(b"moov"), None) is None:
             cause, cure = "it has no index", "the recording or its copying was never finished"
+        elif head[8:12] == b"WAVE" and b"data" not in head and file.size == len(head):
+            cause = "it ends before its samples start"
         elif not head.strip(b"\0"):
             cause = "it starts with zeros, not a header" if head else "it is empty"
         return PulseError(f"{self.name}: cannot be read as audio ({cause}); {cure}")
