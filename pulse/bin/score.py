@@ -13,7 +13,7 @@ from pathlib import Path
 from pulse.bin.options import add_array_options, run_array
 from pulse.config.values import boolean
 from pulse.errors import PulseError
-from pulse.io.audio import STANDARD_STREAM
+from pulse.io.sources import STANDARD_STREAM
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.score_stage import ScoreSet
 from pulse.scoring.metrics import choose_metrics

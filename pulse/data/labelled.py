@@ -9,10 +9,11 @@ from pathlib import Path
 
 from pulse.data.label_matching import Mention, RecordingIndex
 from pulse.errors import PulseError, some
-from pulse.io.audio import STANDARD_STREAM, open_audio
+from pulse.io.audio import open_audio
 from pulse.io.folders import is_audio, walk
 from pulse.io.labels import read_labels
 from pulse.io.labels.content import Event, Labels, Meaning, NotLabels
+from pulse.io.sources import STANDARD_STREAM
 
 logger = logging.getLogger(__name__)
 _SUFFIXES = (*".txt .tsv .csv .rttm .lab .tab .labels .textgrid .svl .ann".split(), "")

@@ -15,11 +15,12 @@ from pulse.inference.detection import EventDetector
 from pulse.inference.output_files import checksum, job_of, output_file
 from pulse.inference.output_plan import Target
 from pulse.inference.streaming import Streamer
-from pulse.io.audio import AudioReader, open_bytes
+from pulse.io.audio import AudioReader
 from pulse.io.audio_writer import Encoding, choose_encoding
 from pulse.io.byte_ranges import ByteRange
 from pulse.io.digests import digest
 from pulse.io.metadata import Metadata, read_metadata
+from pulse.io.sources import open_bytes
 
 logger = logging.getLogger(__name__)
 _NOTES = ("Enhanced", "Noise that was removed")

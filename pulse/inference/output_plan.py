@@ -11,9 +11,9 @@ from pulse.data.datadir import is_datadir
 from pulse.data.recordings import read_input
 from pulse.errors import PulseError
 from pulse.inference.output_files import is_stream
-from pulse.io.audio import STANDARD_STREAM, files_read_by
 from pulse.io.audio_writer import LOSSLESS
 from pulse.io.folders import find_audio, safe_ids
+from pulse.io.sources import STANDARD_STREAM, files_read_by
 
 
 @dataclass(frozen=True)

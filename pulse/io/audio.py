@@ -1,29 +1,20 @@
-"""Read audio from a file, an ark record or a `wav.scp` pipe, by its content."""
+"""Read all the samples of a recording, whose format is told by its content."""
 
-import io
 import os
-import re
-import shlex
-import shutil
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import soundfile
 
 from pulse.errors import PulseError
-from pulse.io import ark
 from pulse.io.byte_ranges import ByteRange
 from pulse.io.digests import file_state
 from pulse.io.headers import CUT_SHORT, Part, corrected_parts
+from pulse.io.sources import open_bytes
 
-#: As a `str`, this names standard input or output.
-STANDARD_STREAM = "-"
 MAX_RATE = 2_000_000
 MAX_CHANNELS = 256
 _BLOCK_VALUES = 1 << 19
@@ -203,52 +194,6 @@ def _plain_blocks(part: Part, rate: int, channels: int) -> Iterator[np.ndarray] 
     return None
 
 
-def is_pipe(source: str) -> bool:
-    return source.endswith("|")
-
-
-def files_read_by(source: str | Path) -> list[str]:
-    """The files behind a `wav.scp` value, as far as can be told without running it."""
-    candidates = [str(source)]
-    if isinstance(source, str) and is_pipe(source):
-        with suppress(ValueError):
-            candidates = shlex.split(source[:-1])
-        if candidates[:1] == ["cd"]:
-            candidates = [os.path.join(candidates[1], word) for word in candidates[2:]]
-    elif isinstance(source, str) and ark.is_location(source):
-        candidates.append(source.rpartition(":")[0])
-    return list(filter(os.path.isfile, candidates))
-
-
-@contextmanager
-def open_bytes(source: str | Path) -> Iterator[ByteRange]:
-    """The content of a `wav.scp` value. A `Path` is always a file, never a command."""
-    with ExitStack() as stack:
-        stream: IO[bytes]
-        if source == STANDARD_STREAM:
-            if sys.stdin.isatty():
-                raise PulseError("-: standard input is a terminal; pipe a recording into it")
-            stream = sys.stdin.buffer
-        elif isinstance(source, str) and is_pipe(source):
-            stream = stack.enter_context(tempfile.TemporaryFile())
-            _run_pipe(source, stream)
-        elif isinstance(source, str) and ark.is_location(source) and not Path(source).exists():
-            stream = _ark_audio(source)
-        else:
-            try:
-                stream = stack.enter_context(open(source, "rb"))
-            except OSError as error:
-                raise PulseError(f"{source}: cannot be opened: {error.strerror}") from error
-            except UnicodeError as error:
-                raise PulseError(
-                    f"{source}: not a name in this locale; set LC_ALL=C.UTF-8"
-                ) from error
-        if not stream.seekable():
-            piped, stream = stream, stack.enter_context(tempfile.TemporaryFile())
-            shutil.copyfileobj(piped, stream)
-        yield ByteRange(stream)
-
-
 @contextmanager
 def open_audio(source: str | Path) -> Iterator[AudioReader]:
     with open_bytes(source) as file, closing(AudioReader(str(source), file)) as reader:
@@ -260,30 +205,3 @@ def read_audio(source: str | Path) -> tuple[np.ndarray, int]:
     with open_audio(source) as reader:
         empty = np.empty((0, reader.channels), np.float32)
         return np.concatenate([empty, *reader.blocks()]), reader.rate
-
-
-def _run_pipe(source: str, output: IO[bytes]) -> None:
-    done = subprocess.run(
-        ["bash", "-o", "pipefail", "-c", source[:-1]],
-        stdin=subprocess.DEVNULL,
-        stdout=output,
-        stderr=subprocess.PIPE,
-        check=False,
-    )
-    if done.returncode:
-        said = re.sub(r"\s+", " ", done.stderr.decode(errors="replace")).strip()[-200:]
-        raise PulseError(
-            f"the pipe '{source}' failed with status {done.returncode} ({said or 'no message'}); "
-            "try it in a shell"
-        )
-
-
-def _ark_audio(location: str) -> IO[bytes]:
-    record = ark.read_record(location)
-    if not isinstance(record, tuple):
-        raise PulseError(f"{location}: holds a matrix, not audio; wav.scp must point to audio")
-    rate, samples = record
-    stream = io.BytesIO()
-    subtype = "FLOAT" if samples.dtype.kind == "f" else "PCM_32"
-    soundfile.write(stream, samples, rate, subtype, format="WAV")
-    return stream

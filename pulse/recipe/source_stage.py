@@ -9,10 +9,10 @@ from pulse.data.datadir import Utterance, is_datadir, read_datadir, write_datadi
 from pulse.data.inspection import examine
 from pulse.data.names import KINDS, MIX_LIST, SPLITS
 from pulse.errors import PulseError
-from pulse.io.audio import files_read_by
 from pulse.io.digests import digest, file_state
 from pulse.io.files import write_text
 from pulse.io.locks import locked
+from pulse.io.sources import files_read_by
 from pulse.recipe.layout import DATA
 from pulse.recipe.stamps import DONE, files_below, read_stamp, write_stamp
 
