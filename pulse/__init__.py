@@ -2,13 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-from pulse.errors import PulseError
+from pulse.errors import PulseError, PulseWarning
 
 if TYPE_CHECKING:
+    from pulse.api.keywords import train
     from pulse.inference.enhancer import Enhancer
 
 __version__ = "0.1.0"
-__all__ = ["Enhancer", "PulseError"]
+__all__ = ["Enhancer", "PulseError", "PulseWarning", "train"]
 
 
 def __getattr__(name: str) -> Any:
@@ -17,4 +18,8 @@ def __getattr__(name: str) -> Any:
         from pulse.inference.enhancer import Enhancer
 
         return Enhancer
+    if name == "train":
+        from pulse.api.keywords import train
+
+        return train
     raise AttributeError(f"module 'pulse' has no attribute {name!r}")

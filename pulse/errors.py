@@ -1,4 +1,4 @@
-"""The exception for a user's mistake. Any other exception is a bug of ours."""
+"""The exceptions that are not bugs of ours, and words for their messages."""
 
 import difflib
 from collections.abc import Iterable, Sequence
@@ -6,6 +6,17 @@ from collections.abc import Iterable, Sequence
 
 class PulseError(Exception):
     """Bad input. The message names the file, the cause and the cure."""
+
+
+class PulseWarning(UserWarning):
+    """The data or the model look wrong. `pulse.train` issues it."""
+
+
+class JobsFailed(Exception):
+    """A launcher ended with this exit status, and has said why."""
+
+    def __init__(self, status: int) -> None:
+        self.status = status
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:

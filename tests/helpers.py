@@ -1,22 +1,28 @@
 """Small corpora, and recipes to run on them."""
 
+import argparse
 import hashlib
+import io
 import json
 import os
 import shlex
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import redirect_stderr, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pytest
 import soundfile
 import torch
 
-from pulse.config.parsing import parse_settings
+from pulse.bin.main import dispatch, reporting_errors
+from pulse.config.parsing import DEFAULT_CONF, parse_settings
 from pulse.corpora import synthetic
+from pulse.recipe.experiment import Experiment
+from pulse.recipe.pipeline import Pipeline
 from pulse.recipe.template import write_recipe
 
 ROOT = Path(__file__).parent.parent
@@ -129,6 +135,45 @@ class Recipe:
         assert bool(process.returncode) == fails, output
         assert "Traceback" not in output, output
         return output
+
+    def run_here(self, *arguments, fails=False):
+        """As `run`, but in this process, for tests that are not about the shell or its jobs."""
+        parser = argparse.ArgumentParser(allow_abbrev=False)
+        defaults = {
+            "stage": 0,
+            "stop-stage": 5,
+            "tag": "",
+            "train-args": "",
+            "conf": str(DEFAULT_CONF),
+        }
+        for name, default in defaults.items():
+            parser.add_argument(f"--{name}", type=type(default), default=default)
+        options, data = parser.parse_known_args(list(map(str, arguments)))
+        with pytest.MonkeyPatch.context() as patch, redirect_stderr(io.StringIO()) as log:
+            patch.chdir(self.folder)
+            patch.setenv("PULSE_CALLER", str(self.folder.parent))
+            status = reporting_errors("run", lambda: self._stages(options, data))
+        assert bool(status) == fails, log.getvalue()
+        return log.getvalue()
+
+    def _stages(self, options, data):
+        flags = ["--conf", options.conf, *shlex.split(options.train_args)]
+        experiment = Experiment(Path("exp", options.tag or Path(options.conf).stem))
+        named = {
+            flag[2:]: path if (path := self.folder.parent / value).exists() else value
+            for flag, value in zip(data[::2], data[1::2], strict=True)
+        }
+        request = [f"{name.replace('-', '_')}={value}" for name, value in named.items()]
+        pipeline = Pipeline(Path(), experiment, parse_settings(flags), request)
+        with pipeline.opened() as staging:
+            if options.stage == 0 and not pipeline.keeps_its_data:
+                dispatch("prepare", [*(f"--{n}={v}" for n, v in named.items()), str(staging)])
+                pipeline.adopt(staging)
+            dump = pipeline.dump() if options.stop_stage >= 1 else None
+            if options.stop_stage >= 3:
+                dispatch("train", [f"--dump={dump}", f"--exp={experiment.folder}", *flags])
+            if options.stop_stage >= 4:
+                pipeline.evaluate()
 
     def results(self, tag):
         return json.loads((self / f"exp/{tag}/results.json").read_text())

@@ -60,7 +60,7 @@ def surface():
             main([command, "--help"])
         found[command] = re.findall(r"(?:^  |, |\[)(--[a-z][\w-]*\w)", text.getvalue(), re.M)
     for module in (pulse, pulse.nets, pulse.losses):
-        for name in set(module.__all__) - {"PulseError"}:
+        for name in set(module.__all__) - {"PulseError", "PulseWarning"}:
             offered = {name: getattr(module, name)}
             for part in ("__call__", "forward", "features", "score", "score_patches"):
                 if inspect.isclass(offered[name]) and part in vars(offered[name]):

@@ -61,9 +61,11 @@ stage() {
     if [ "$1" -eq 0 ]; then
         staging=data/.staging-$tag
         rm -rf "$staging"
-    else
-        _ask pulse locate "${_request[@]}" --conf "$settings"
-        { read -r data && read -r clips && read -r dump; } <<<"$_answer"
+    elif [ -z "${_is_located:-}" ]; then
+        run _answer_in "$exp/.answer" pulse locate "${_request[@]}" --conf "$settings"
+        { read -r data && read -r clips && read -r dump; } <"$exp/.answer"
+        # A trained tag takes other data as its own only once their dump shows them to be the same.
+        if [[ -f $dump/.done || ! -f $exp/identity.json ]]; then _is_located=true; fi
     fi
 }
 
@@ -71,7 +73,7 @@ stage() {
 # Copy its output to the stage's log, pass signals on to it, and exit if it fails.
 run() {
     local copier child status=0 signalled=
-    exec 8> >(trap '' INT TERM USR1 && exec tee -a "$_stage_log" 7>&- 9>&-)
+    exec 8> >(trap '' INT TERM USR1 && exec tee -a "$_stage_log" 9>&-)
     copier=$!
     # In the background, because bash holds a signal until a foreground command ends.
     "$@" >&8 2>&8 &
@@ -87,12 +89,6 @@ run() {
     [ -z "$signalled" ] || exit 130
 }
 
-# Run a command, and leave what it prints in $_answer.
-_ask() {
-    run _answer_in "$exp/.answer" "$@"
-    _answer=$(<"$exp/.answer")
-}
-
 _answer_in() {
     exec "${@:2}" >"$1"
 }
@@ -104,39 +100,14 @@ adopt_data() {
 }
 
 # run_array LAUNCHER FOLDER pulse STEP ARGUMENT...
-# Run the unfinished jobs of a step that writes FOLDER, and merge them.
+# The step locks FOLDER, has the launcher run its unfinished jobs, and merges them.
 run_array() {
-    local launcher folder=$2 step=$4 job=JOB range
-    read -ra launcher <<<"$1"
-    shift 2
-    # Launchers replace the variable wherever it stands, in a tag too.
-    while [[ "$exp $*" == *$job* ]]; do job+=X; done
-    mkdir -p "$folder"
-    exec 7>"$folder/.lock"
-    run pulse lock --wait 7 "$folder"
-    _ask "$@" --plan "$nj"
-    if [ "$_answer" != "done" ]; then
-        for range in $_answer; do
-            run "${launcher[@]}" "$job=$range" "$exp/log/$step.$job.log" "$@" --job "$job"
-        done
-        run "$@" --merge
-    fi
-    exec 7>&-
+    run "${@:3}" "--cmd=$1" --nj "$nj" --log-dir "$exp/log"
 }
 
 # run_training LAUNCHER pulse train ARGUMENT...
 run_training() {
-    local launcher
-    read -ra launcher <<<"$1"
-    shift
-    # Kaldi's launchers do not know this option, so it is passed only if it is needed.
-    [ "$num_nodes" -eq 1 ] || launcher+=(--num-nodes "$num_nodes")
-    _ask "$@" --plan
-    if [ "$_answer" != "done" ]; then
-        echo "Training; the log is $exp/log/train.log"
-        run "${launcher[@]}" --gpu "$ngpu" "$exp/log/train.log" "$@" --ngpu "$ngpu" --num-nodes "$num_nodes"
-    fi
-    run "$@" --summary
+    run "${@:2}" --ngpu "$ngpu" --num-nodes "$num_nodes" "--cmd=$1" --log-dir "$exp/log"
 }
 
 show_results() {

@@ -1,13 +1,12 @@
 """The end of stage 0: open every recording, and store the usable ones under data/."""
 
-import shutil
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from pulse.bin.options import accept_settings, add_request_options, data_request
+from pulse.bin.options import accept_settings, add_request_options, pipeline_of
 from pulse.config.parsing import parse_settings
 from pulse.config.values import number
-from pulse.recipe.source_stage import adopt_sources
+from pulse.recipe.pipeline import MAX_BAD_SHARE
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -17,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--max-bad-share",
         type=number(0, 1),
-        default=0.1,
+        default=MAX_BAD_SHARE,
         help="stop if more of a set's recordings are bad (default: %(default)s)",
     )
     add_request_options(parser)
@@ -25,6 +24,5 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    request = data_request(options, parse_settings(options.settings_flags))
-    request.publish(adopt_sources(options.staging, options.max_bad_share))
-    shutil.rmtree(options.staging)
+    pipeline = pipeline_of(options, parse_settings(options.settings_flags))
+    pipeline.adopt(options.staging, options.max_bad_share)

@@ -6,11 +6,11 @@ import io
 import logging
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from pulse import __version__
-from pulse.errors import PulseError, did_you_mean, printable
+from pulse.errors import JobsFailed, PulseError, did_you_mean, printable
 
 logger = logging.getLogger("pulse")
 
@@ -37,6 +37,13 @@ STEPS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def format_help(self) -> str:
+        if self.get_default("settings_flags") is None:
+            return super().format_help()
+        from pulse.config.parsing import settings_help
+
+        return f"{super().format_help()}\n{settings_help()}"
+
     def error(self, message: str) -> NoReturn:
         raise PulseError(f"{message}; see '{self.prog} --help'")
 
@@ -54,7 +61,7 @@ def _overview() -> str:
     return "\n".join(lines)
 
 
-def _dispatch(name: str, arguments: Sequence[str]) -> int:
+def dispatch(name: str, arguments: Sequence[str]) -> int:
     known = COMMANDS | STEPS
     if name not in known:
         raise PulseError(f"no command '{name}'{did_you_mean(name, known) or '; see pulse --help'}")
@@ -71,7 +78,7 @@ def _dispatch(name: str, arguments: Sequence[str]) -> int:
     else:
         options, rest = parser.parse_known_args(arguments)
         options.settings_flags = rest
-    options.arguments = list(arguments)
+    options.command, options.arguments = name, list(arguments)
     return command.run(options) or 0
 
 
@@ -80,6 +87,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if name in ("-h", "--help", "--version"):
         print(f"pulse {__version__}" if name == "--version" else _overview())
         return 0
+    return reporting_errors(name, lambda: dispatch(name, arguments))
+
+
+def reporting_errors(name: str, work: Callable[[], int]) -> int:
+    """Set this process up as a command, and turn a user's mistake into a line and a status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler()
@@ -90,9 +102,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Unwinding removes half-written files.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        return _dispatch(name, arguments)
+        return work()
     except PulseError as error:
         logger.error("%s", error)
+    except JobsFailed as failure:
+        return failure.status
     except BrokenPipeError:
         return 128 + signal.SIGPIPE
     except OSError as error:

@@ -1,24 +1,37 @@
 """Options that several commands share."""
 
 from argparse import ArgumentParser, Namespace
-from itertools import groupby
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pulse.config.parsing import settings_parser
-from pulse.config.settings import Settings, setting_fields
+from pulse.config.settings import Settings
 from pulse.config.values import integer
+from pulse.launch.site_command import SiteCommand, job_ranges
 from pulse.recipe.array import ArrayWork
-from pulse.recipe.layout import DataRequest
+from pulse.recipe.experiment import Experiment
+from pulse.recipe.pipeline import Pipeline
 
 
-def accept_settings(parser: ArgumentParser) -> None:
-    """Leave `--conf` and the settings' own flags in `settings_flags`, for `parse_settings`."""
-    parser.set_defaults(settings_flags=[])
-    parser.epilog = settings_parser(setting_fields()).format_help()
+def add_launcher_options(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("run the jobs through a launcher, and not in this process")
+    group.add_argument("--cmd", help="a launcher with its options, as in cmd.sh")
+    group.add_argument("--nj", type=integer(1), default=1, help="most jobs to split the work into")
+    group.add_argument("--log-dir", type=Path, default=Path("log"), help="for the jobs' logs")
+
+
+def site_command(options: Namespace) -> SiteCommand | None:
+    return SiteCommand(options.cmd.split(), options.log_dir) if options.cmd else None
+
+
+def job_command(options: Namespace) -> list[str]:
+    """This command as a job runs it."""
+    add_launcher_options(parser := ArgumentParser(allow_abbrev=False))
+    return ["pulse", options.command, *parser.parse_known_args(options.arguments)[1]]
 
 
 def add_array_options(parser: ArgumentParser) -> None:
+    add_launcher_options(parser)
     group = parser.add_argument_group("one part of a job array; by default, all is done at once")
     part = group.add_mutually_exclusive_group()
     part.add_argument("--plan", type=integer(1), metavar="NJ", help="print the jobs left to run")
@@ -30,18 +43,20 @@ def run_array(work: ArrayWork[Any], options: Namespace) -> None:
     """`--plan` prints ranges such as `1:2 4:4`, or `done`."""
     if options.plan:
         jobs = work.plan(options.plan)
-        print("done" if jobs is None else " ".join(_ranges(jobs)))
+        print("done" if jobs is None else " ".join(job_ranges(jobs)))
     elif options.job:
         work.run_job(options.job)
     elif options.merge:
         work.merge()
+    elif site := site_command(options):
+        work.run(options.nj, partial(site.run_array, options.command, job_command(options)))
     else:
-        work.run_all()
+        work.run()
 
 
-def _ranges(jobs: list[int]) -> list[str]:
-    runs = (list(run) for _, run in groupby(enumerate(jobs), lambda pair: pair[1] - pair[0]))
-    return [f"{run[0][1]}:{run[-1][1]}" for run in runs]
+def accept_settings(parser: ArgumentParser) -> None:
+    """Leave `--conf` and the settings' own flags in `settings_flags`, for `parse_settings`."""
+    parser.set_defaults(settings_flags=[])
 
 
 def add_request_options(parser: ArgumentParser) -> None:
@@ -55,5 +70,6 @@ def add_request_options(parser: ArgumentParser) -> None:
     )
 
 
-def data_request(options: Namespace, settings: Settings) -> DataRequest:
-    return DataRequest(options.exp, options.data_option, settings)
+def pipeline_of(options: Namespace, settings: Settings) -> Pipeline:
+    """Commands are called in the recipe's folder."""
+    return Pipeline(Path(), Experiment(options.exp), settings, options.data_option)

@@ -8,10 +8,12 @@ import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from pulse.bin.options import accept_settings
+from pulse.bin.options import accept_settings, add_launcher_options, job_command, site_command
 from pulse.config.parsing import parse_settings
 from pulse.config.values import integer
+from pulse.launch.late_files import await_files
 from pulse.launch.processes import INTERRUPTED
+from pulse.launch.site_command import SiteCommand
 from pulse.launch.starter import rank_starter, supervise
 from pulse.recipe.experiment import Experiment
 
@@ -25,6 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--num-nodes", type=integer(1), default=1, help="nodes to train on")
     parser.add_argument("--plan", action="store_true", help="only print 'done' or 'train'")
     parser.add_argument("--summary", action="store_true", help="only sum up finished training")
+    add_launcher_options(parser)
     accept_settings(parser)
 
 
@@ -38,6 +41,11 @@ def run(options: Namespace) -> int:
         logger.info("%s is up to date; skipped", experiment.model)
     if options.plan:
         print("train" if is_needed else "done")
+    if site := site_command(options):
+        if is_needed:
+            _launch(site, options)
+        _sum_up(experiment)
+        return 0
     if options.plan or not is_needed:
         return 0
     if starter := rank_starter(options.num_nodes, options.ngpu):
@@ -48,7 +56,15 @@ def run(options: Namespace) -> int:
     return train_as_rank(settings, options.dump, experiment, options.ngpu)
 
 
+def _launch(site: SiteCommand, options: Namespace) -> None:
+    logger.info("Training; the log is %s", site.logs / "train.log")
+    # Kaldi's launchers do not know this option, so it is passed only if it is needed.
+    nodes = ["--num-nodes", str(options.num_nodes)] if options.num_nodes > 1 else []
+    site.run("train", job_command(options), [*nodes, "--gpu", str(options.ngpu)])
+
+
 def _sum_up(experiment: Experiment) -> None:
+    await_files(experiment.folder, lambda: experiment.is_trained)
     summary = experiment.summary()
     logger.info("%s is the model of step %d", experiment.model, summary["selected_step"])
     for warning in summary["warnings"]:

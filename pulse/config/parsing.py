@@ -1,11 +1,10 @@
 """Settings from a YAML file, overridden by flags."""
 
 import io
-import sys
+import json
 from argparse import ArgumentTypeError
 from collections.abc import Mapping, Sequence
 from dataclasses import Field
-from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -80,26 +79,24 @@ def write_yaml(path: Path, settings: Settings) -> None:
 
 class _SettingsParser(configargparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        # configargparse wraps what the reader of the file has raised.
-        if isinstance(cause := sys.exc_info()[1], PulseError):
-            raise cause
         raise PulseError(f"{message}; 'pulse train --help' lists the settings")
 
 
-def _open_checked(known: Known, path: str, *_: Any) -> io.StringIO:
-    stream = io.StringIO(yaml.safe_dump(_checked(_read_entries(Path(path)), known)))
-    stream.name = path
-    return stream
+class _Entries(configargparse.ConfigFileParser):
+    """Hands configargparse the lines that were read and checked here."""
+
+    def parse(self, stream: Any) -> dict[str, str]:
+        return json.load(stream)
 
 
-def settings_parser(known: Known) -> configargparse.ArgumentParser:
+def _settings_parser(known: Known, values: dict[str, str]) -> configargparse.ArgumentParser:
     parser = _SettingsParser(
         add_help=False,
         usage=configargparse.SUPPRESS,
         allow_abbrev=False,
         add_config_file_help=False,
-        config_file_parser_class=configargparse.YAMLConfigFileParser,
-        config_file_open_func=partial(_open_checked, known),
+        config_file_parser_class=_Entries,
+        config_file_open_func=lambda *_: io.StringIO(json.dumps(values)),
     )
     group = parser.add_argument_group("settings (each is also a YAML key; flags win)")
     group.add_argument("--conf", is_config_file=True, metavar="YAML", help="file of settings")
@@ -114,21 +111,26 @@ def settings_parser(known: Known) -> configargparse.ArgumentParser:
     return parser
 
 
-def _known_keys(arguments: Sequence[str]) -> Known:
-    """Which keys there are depends on the method and the net, so those two are read first."""
+def settings_help() -> str:
+    return _settings_parser(setting_fields(), {}).format_help()
+
+
+def _read_conf(arguments: Sequence[str]) -> tuple[Known, dict[str, str]]:
+    """The keys that there are, which depend on the method and the net, and the YAML's values."""
     parser = _SettingsParser(add_help=False, allow_abbrev=False)
     for name in ("conf", *TABLES):
         parser.add_argument(f"--{name}")
     flags = vars(parser.parse_known_args(list(arguments))[0])
-    entries = _read_entries(Path(flags["conf"])) if flags["conf"] else []
+    entries = [] if flags["conf"] is None else _read_entries(Path(flags["conf"]))
     names = {key: text for _, key, text in entries} | {k: v for k, v in flags.items() if v}
     # Any other name is one of ours, or is refused with its line number.
-    return setting_fields(**{k: names[k].strip() for k in TABLES if ":" in names.get(k, "")})
+    known = setting_fields(**{k: names[k].strip() for k in TABLES if ":" in names.get(k, "")})
+    return known, _checked(entries, known)
 
 
 def parse_settings(arguments: Sequence[str]) -> Settings:
     """Read `--conf FILE` and any `--key value` flags."""
-    values = vars(settings_parser(_known_keys(arguments)).parse_args(list(arguments)))
+    values = vars(_settings_parser(*_read_conf(arguments)).parse_args(list(arguments)))
     del values["conf"]
     settings = Settings.from_flat(values)
     for part in settings.declared_parts:
@@ -140,5 +142,5 @@ def keyword_settings(conf: Path, keywords: Mapping[str, object], caller: str) ->
     """A YAML, overridden by Python values that are checked as its lines are."""
     entries = [(caller, key, str(value)) for key, value in keywords.items()]
     arguments = [f"--conf={conf}", *(f"--{key}={text}" for _, key, text in entries)]
-    _checked(entries, _known_keys(arguments))
+    _checked(entries, _read_conf(arguments)[0])
     return parse_settings(arguments)

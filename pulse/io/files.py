@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from threading import get_ident
 
 from pulse.errors import PulseError
 from pulse.io.digests import digest
@@ -16,7 +17,7 @@ def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
     `durable` flushes it to the disk first, so that it survives a power cut.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{digest(path.name)}.{os.getpid()}.partial")
+    temporary = path.with_name(f".{digest(path.name)}.{os.getpid()}-{get_ident()}.partial")
     try:
         yield temporary
         if durable:

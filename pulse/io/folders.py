@@ -93,6 +93,10 @@ def find_audio(folder: Path) -> dict[str, Path]:
         raise PulseError(f"{folder}: no audio files here or in its subfolders; check the path")
     if others:
         logger.info("%s: passed over, as not audio: %s", folder, some([p.name for p in others]))
+    return recording_ids(recordings, folder)
+
+
+def recording_ids(recordings: list[Path], folder: Path) -> dict[str, Path]:
     names = [path.relative_to(folder) for path in recordings]
     stems = [name.with_suffix("").as_posix() for name in names]
     counts = Counter(stems)

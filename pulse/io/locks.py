@@ -2,9 +2,12 @@
 
 import fcntl
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from pulse.errors import PulseError
 
 logger = logging.getLogger(__name__)
 
@@ -28,4 +31,15 @@ def locked(path: Path) -> Iterator[None]:
         if not lock(file.fileno(), wait=False):
             logger.info("Waiting for another run that holds %s", path)
             lock(file.fileno(), wait=True)
+        os.set_inheritable(file.fileno(), True)
+        yield
+
+
+@contextmanager
+def exclusive(path: Path, refusal: str) -> Iterator[None]:
+    """Hold the lock file `path`, or raise `refusal` if someone else does."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w") as file:
+        if not lock(file.fileno(), wait=False):
+            raise PulseError(refusal)
         yield

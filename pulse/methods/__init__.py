@@ -1,16 +1,24 @@
 """Training methods, one to a file, and what it takes to write another."""
 
+from pulse.config.settings import Settings
 from pulse.config.values import boolean, choice, integer, number, setting
+from pulse.data.features import TrainingData
 from pulse.methods.method import Method
 from pulse.nets import build_net
 from pulse.phases.clip_phase import ClipPhase, Report
 from pulse.phases.targeted import TargetedPhase
+from pulse.training.phase import Example
+from pulse.training.validation import Selection
 
 __all__ = [
     "ClipPhase",
+    "Example",
     "Method",
     "Report",
+    "Selection",
+    "Settings",
     "TargetedPhase",
+    "TrainingData",
     "boolean",
     "build_net",
     "choice",

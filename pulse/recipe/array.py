@@ -2,13 +2,15 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from pulse.errors import PulseError, some
+from pulse.io.locks import locked
 from pulse.io.versioned import read_json, write_json
+from pulse.launch.late_files import await_files
 from pulse.recipe.stamps import DONE, read_stamp, write_stamp
 
 logger = logging.getLogger(__name__)
@@ -70,6 +72,7 @@ class ArrayWork(ABC, Generic[Item]):
         logger.info("%s: job %d of %d is finished", self.out, job, count)
 
     def merge(self) -> None:
+        await_files(self.out, lambda: all(self._stamps().values()))
         stamps = self._stamps()
         if unfinished := [job for job, stamp in stamps.items() if stamp is None]:
             raise PulseError(
@@ -80,10 +83,16 @@ class ArrayWork(ABC, Generic[Item]):
         outputs += [self.out / name for stamp in finished for name in stamp["outputs"]]
         write_stamp(self.out / DONE, self.fingerprint, outputs)
 
-    def run_all(self) -> None:
-        if (jobs := self.plan(1)) is not None:
-            for job in jobs:
-                self.run_job(job)
+    def run(self, most_jobs: int = 1, launch: Callable[[list[int]], None] | None = None) -> None:
+        """Do what is left, under a lock: in this process, or by having `launch` run the jobs."""
+        with locked(self.out / ".lock"):
+            if (jobs := self.plan(most_jobs)) is None:
+                return
+            if launch:
+                launch(jobs)
+            else:
+                for job in jobs:
+                    self.run_job(job)
             self.merge()
 
     def _job_count(self) -> int:

@@ -3,12 +3,12 @@
 import logging
 import shutil
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from pulse.config.settings import Settings
-from pulse.data.clips import make_clips
+from pulse.data.datadir import Utterance, read_datadir
 from pulse.io.digests import digest
 from pulse.io.versioned import read_json, write_json
 from pulse.recipe.array import ArrayWork
@@ -25,6 +25,18 @@ def describe_clips(folder: Path) -> dict[str, Any]:
     return read_json(folder / _DESCRIPTION)
 
 
+def read_clips(folder: Path) -> list[Utterance]:
+    """One set of stage 1. Its audio lies in its folder, wherever the recipe has moved since."""
+
+    def here(source: str) -> str:
+        return str(folder.joinpath(*source.split("/")[-2:]))
+
+    return [
+        replace(clip, source=here(clip.source), reference=clip.reference and here(clip.reference))
+        for clip in read_datadir(folder)
+    ]
+
+
 class Cut(ArrayWork[Path]):
     def __init__(self, data: Path, out: Path, settings: Settings) -> None:
         super().__init__(out)
@@ -39,6 +51,9 @@ class Cut(ArrayWork[Path]):
         return [self.data]
 
     def process(self, items: Sequence[Path], job: int) -> tuple[Any, list[Path]]:
+        # Planning does not wait for numpy.
+        from pulse.data.clips import make_clips
+
         for pattern in ("*_noisy", "*_noise"):
             for leftover in self.out.glob(pattern):
                 shutil.rmtree(leftover)

@@ -10,14 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from pulse.config.settings import StftSettings
-from pulse.data.datadir import Utterance, read_datadir
-from pulse.data.features import write_features
+from pulse.data.datadir import Utterance
 from pulse.data.names import TRAINING_SETS
 from pulse.io.digests import digest
 from pulse.io.kaldi_tables import write_table
 from pulse.io.versioned import write_json
 from pulse.recipe.array import ArrayWork
-from pulse.recipe.cut_stage import describe_clips
+from pulse.recipe.cut_stage import describe_clips, read_clips
 
 Clip = tuple[str, Utterance]
 
@@ -36,7 +35,7 @@ class Dump(ArrayWork[Clip]):
         return digest(self.contents)
 
     def items(self) -> list[Clip]:
-        return [(name, clip) for name in TRAINING_SETS for clip in read_datadir(self.clips / name)]
+        return [(name, clip) for name in TRAINING_SETS for clip in read_clips(self.clips / name)]
 
     def clear(self) -> None:
         super().clear()
@@ -44,6 +43,9 @@ class Dump(ArrayWork[Clip]):
             shutil.rmtree(self.out / name, ignore_errors=True)
 
     def process(self, items: Sequence[Clip], job: int) -> tuple[Any, list[Path]]:
+        # Planning does not wait for numpy.
+        from pulse.data.features import write_features
+
         tables: dict[str, Any] = {}
         arks, rate = [], self.contents["clips"]["sample_rate"]
         for name, group in groupby(items, key=lambda item: item[0]):

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from pulse.data.datadir import Utterance, read_datadir
-from pulse.io.audio import read_audio
-from pulse.io.audio_writer import write_audio
+from pulse.data.datadir import Utterance
 from pulse.io.digests import digest
 from pulse.recipe.array import ArrayWork
-from pulse.recipe.cut_stage import describe_clips
+from pulse.recipe.cut_stage import describe_clips, read_clips
 from pulse.recipe.experiment import Experiment
 
 TEST_SETS = ("test_noisy", "test_noise")
@@ -19,14 +17,14 @@ Clip = tuple[str, Utterance]
 
 
 def test_clips(clips: Path, name: str) -> list[Utterance]:
-    utterances = read_datadir(clips / name)
+    utterances = read_clips(clips / name)
     return utterances[:: -(-len(utterances) // _MOST_NOISE_CLIPS) if name == "test_noise" else 1]
 
 
 class EnhanceSet(ArrayWork[Clip]):
-    def __init__(self, clips: Path, experiment: Experiment) -> None:
+    def __init__(self, clips: Path, experiment: Experiment, device: str = "cpu") -> None:
         super().__init__(experiment.enhanced)
-        self.clips, self.experiment = clips, experiment
+        self.clips, self.experiment, self.device = clips, experiment, device
 
     def make_fingerprint(self) -> str:
         digests = describe_clips(self.clips)["digests"]
@@ -49,8 +47,11 @@ class EnhanceSet(ArrayWork[Clip]):
     def process(self, items: Sequence[Clip], job: int) -> tuple[Any, list[Path]]:
         # Only the jobs need torch; planning and merging do not wait for it.
         from pulse.inference.enhancer import Enhancer
+        from pulse.io.audio import read_audio
+        from pulse.io.audio_writer import write_audio
 
-        enhancer = Enhancer(self.experiment.model, net=self.experiment.summary()["settings"]["net"])
+        net = self.experiment.summary()["settings"]["net"]
+        enhancer = Enhancer(self.experiment.model, device=self.device, net=net)
         for name, clip in items:
             audio, rate = read_audio(clip.source)
             write_audio(self.output(name, clip), enhancer(audio[:, 0], rate), rate)

@@ -2,8 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from pulse.config.parsing import write_yaml
 from pulse.config.settings import Settings, setting_fields
 from pulse.data.names import TRAINING_SETS
 from pulse.errors import PulseError
-from pulse.io.locks import lock
+from pulse.io.locks import exclusive
 from pulse.io.versioned import read_json, write_json
 from pulse.recipe.stamps import require_stage
 
@@ -83,13 +82,9 @@ class Experiment:
     def finish_training(self, summary: dict[str, Any]) -> None:
         write_json(self._summary, summary)
 
-    @contextmanager
-    def training_lock(self) -> Iterator[None]:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with (self.folder / ".train.lock").open("w") as file:
-            if not lock(file.fileno(), wait=False):
-                raise PulseError(f"{self.folder}: another job is training here; wait, or stop it")
-            yield
+    def training_lock(self) -> AbstractContextManager[None]:
+        refusal = f"{self.folder}: another job is training here; wait, or stop it"
+        return exclusive(self.folder / ".train.lock", refusal)
 
 
 def _identity(settings: Settings, dump: Path) -> dict[str, Any]:

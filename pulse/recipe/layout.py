@@ -10,8 +10,6 @@ from pulse.data.names import MIX_LIST
 from pulse.io.digests import digest
 from pulse.io.versioned import read_json, write_json
 
-DATA, DUMP = Path("data"), Path("dump")
-_INDEX = DATA / ".index"
 _OWN, _PREPARED = "data.json", ".prepared.json"
 
 
@@ -19,22 +17,28 @@ def mixes_first_noise(data: Path, settings: Settings) -> bool:
     return settings.uses_references and (data / "train_clean" / MIX_LIST).exists()
 
 
-def clips_folder(data: Path, settings: Settings) -> Path:
-    key = digest(asdict(settings.clips), mixes_first_noise(data, settings))
-    return data.with_name(f"{data.name}-clips-{key[:6]}")
+@dataclass(frozen=True)
+class Places:
+    """What stages 0, 1 and 2 write."""
 
+    data: Path
+    clips: Path
+    dump: Path
 
-def dump_folder(data: Path, settings: Settings) -> Path:
-    stft = settings.stft
-    return (
-        DUMP / f"{clips_folder(data, settings).name}-{stft.window}-{stft.n_fft}-{stft.hop_length}"
-    )
+    @classmethod
+    def of(cls, data: Path, settings: Settings) -> "Places":
+        key, stft = digest(asdict(settings.clips), mixes_first_noise(data, settings)), settings.stft
+        clips = data.with_name(f"{data.name}-clips-{key[:6]}")
+        dump = f"{clips.name}-{stft.window}-{stft.n_fft}-{stft.hop_length}"
+        return cls(data, clips, data.parents[1] / "dump" / dump)
 
 
 @dataclass(frozen=True)
 class DataRequest:
     """The data options of one call of run.sh. Finds what stage 0 made of them."""
 
+    #: The recipe's data/.
+    store: Path
     experiment: Path
     options: Sequence[str]
     settings: Settings
@@ -45,12 +49,16 @@ class DataRequest:
             if (path := self.experiment / name).exists():
                 record = read_json(path)
                 if not self.options or record["request"] == self._key:
-                    return DATA / record["data"]
-        latest = _INDEX / (self._key if self.options else self._latest)
-        return DATA / read_json(latest)["data"] if latest.exists() else None
+                    return self.store / record["data"]
+        latest = self._index / (self._key if self.options else self._latest)
+        return self.store / read_json(latest)["data"] if latest.exists() else None
 
     def publish(self, data: Path) -> None:
-        for path in (_INDEX / self._key, _INDEX / self._latest, self.experiment / _PREPARED):
+        for path in (
+            self._index / self._key,
+            self._index / self._latest,
+            self.experiment / _PREPARED,
+        ):
             write_json(path, {"data": data.name, "request": self._key})
 
     def remember(self, data: Path) -> None:
@@ -58,6 +66,14 @@ class DataRequest:
         own = self.experiment / _OWN
         if self.options or not own.exists() or read_json(own)["data"] != data.name:
             write_json(own, {"data": data.name, "request": self._key})
+
+    @property
+    def is_remembered(self) -> bool:
+        return (self.experiment / _OWN).exists()
+
+    @property
+    def _index(self) -> Path:
+        return self.store / ".index"
 
     @property
     def _key(self) -> str:

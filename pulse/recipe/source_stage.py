@@ -13,15 +13,14 @@ from pulse.io.digests import digest, file_state
 from pulse.io.files import write_text
 from pulse.io.locks import locked
 from pulse.io.sources import files_read_by
-from pulse.recipe.layout import DATA
 from pulse.recipe.stamps import DONE, files_below, read_stamp, write_stamp
 
 logger = logging.getLogger(__name__)
 _SETS = [f"{s}_{kind}" for s in SPLITS for kind in KINDS]
 
 
-def adopt_sources(staging: Path, max_bad_share: float) -> Path:
-    """Return `data/KEY`, where the key changes if a table or an audio file does."""
+def adopt_sources(staging: Path, store: Path, max_bad_share: float) -> Path:
+    """Return `store/KEY`, where the key changes if a table or an audio file does."""
     sets = {path.name: read_datadir(path) for path in sorted(staging.iterdir()) if is_datadir(path)}
     has_signal = "train_noisy" in sets or "train_clean" in sets
     if not has_signal or "train_noise" not in sets or set(sets) - set(_SETS):
@@ -31,8 +30,8 @@ def adopt_sources(staging: Path, max_bad_share: float) -> Path:
         )
     lists = {path.parent.name: path.read_text("utf-8") for path in staging.glob(f"*/{MIX_LIST}")}
     key = digest({name: list(map(_state, utterances)) for name, utterances in sets.items()}, lists)
-    data = DATA / key
-    with locked(DATA / f".{key}.lock"):
+    data = store / key
+    with locked(store / f".{key}.lock"):
         if stamp := read_stamp(data / DONE):
             logger.info("%s is up to date; skipped", data)
             for warning in stamp["warnings"]:

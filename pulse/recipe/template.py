@@ -9,7 +9,7 @@ import pulse
 from pulse.errors import PulseError
 from pulse.io.folders import walk
 
-_TEMPLATE = Path(pulse.__file__).parent / "template"
+TEMPLATE = Path(pulse.__file__).parent / "template"
 _PATH_SH = """\
 # shellcheck shell=bash
 # The Python that made this recipe. Change it if that environment moves.
@@ -21,8 +21,8 @@ export PATH="$PWD/utils:$PATH"
 def write_recipe(folder: Path) -> None:
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise PulseError(f"{folder}: exists and is not empty; name a new folder")
-    for source in sorted(walk(_TEMPLATE)):
-        target = folder / source.relative_to(_TEMPLATE)
+    for source in sorted(walk(TEMPLATE)):
+        target = folder / source.relative_to(TEMPLATE)
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, target)
         # A wheel does not keep the mode of its data files.

@@ -1,0 +1,88 @@
+"""One experiment's way through the stages, below an explicit root."""
+
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from pulse.config.settings import Settings
+from pulse.errors import PulseError
+from pulse.io.digests import digest
+from pulse.io.locks import exclusive
+from pulse.recipe.cut_stage import Cut
+from pulse.recipe.dump_stage import Dump
+from pulse.recipe.enhance_stage import EnhanceSet
+from pulse.recipe.experiment import Experiment
+from pulse.recipe.layout import DataRequest, Places
+
+MAX_BAD_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """`root` holds data/ and dump/. `data_options` are run.sh's, each as `name=value`."""
+
+    root: Path
+    experiment: Experiment
+    settings: Settings
+    data_options: Sequence[str] = ()
+
+    @contextmanager
+    def opened(self) -> Iterator[Path]:
+        """Lock the experiment, and yield an empty place for stage 0's data directories."""
+        folder = self.experiment.folder
+        with exclusive(folder / ".lock", f"{folder}: another run is writing here; wait for it"):
+            staging = self.root / f"data/.staging-{digest(folder)}"
+            shutil.rmtree(staging, ignore_errors=True)
+            yield staging
+
+    @property
+    def keeps_its_data(self) -> bool:
+        """Whether stage 0 has nothing to do, since an earlier call gave the data."""
+        return not self.data_options and self._request.is_remembered
+
+    def adopt(self, staging: Path, max_bad_share: float = MAX_BAD_SHARE) -> None:
+        """The end of stage 0."""
+        # Only this stage opens recordings, and numpy is slow to import.
+        from pulse.recipe.source_stage import adopt_sources
+
+        self._request.publish(adopt_sources(staging, self.root / "data", max_bad_share))
+        shutil.rmtree(staging)
+
+    def locate(self) -> Places:
+        """Find what stage 0 made, and tie the experiment to it."""
+        data = self._request.find()
+        if data is None:
+            raise PulseError(
+                f"{self.root / 'data'}/: nothing was prepared with these options; run stage 0 first"
+            )
+        places = Places.of(data, self.settings)
+        # Data that a trained experiment would refuse must not become its own.
+        with suppress(PulseError):
+            if self.experiment.has_started:
+                self.experiment.needs_training(self.settings, places.dump)
+            self._request.remember(data)
+        return places
+
+    def dump(self) -> Path:
+        """Stages 1 and 2, in this process. Returns what stage 3 trains from."""
+        places = self.locate()
+        Cut(places.data, places.clips, self.settings).run()
+        Dump(places.clips, places.dump, self.settings.stft).run()
+        return self.locate().dump
+
+    def evaluate(self) -> None:
+        """Stages 4 and 5, in this process, with the metrics that suit any sound."""
+        from pulse.recipe.score_stage import ScoreSet
+        from pulse.scoring.metrics import choose_metrics
+
+        clips = self.locate().clips
+        EnhanceSet(clips, self.experiment).run()
+        ScoreSet(clips, self.experiment, choose_metrics(False, "none")).run()
+
+    @property
+    def _request(self) -> DataRequest:
+        return DataRequest(
+            self.root / "data", self.experiment.folder, self.data_options, self.settings
+        )
