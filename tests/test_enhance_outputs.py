@@ -87,6 +87,14 @@ def test_tags_of_phones_and_compressed_files_are_carried(enhance, source, codec)
     assert f"location: {given['location']}" in tags("b.wav")["comment"]
 
 
+def test_wav_chunks_that_were_archived_in_a_flac_file_are_carried(enhance):
+    content, block = encoded(NOISY, "FLAC"), b"riff" + chunk(b"guan", CHUNKS[b"guan"])
+    header = b"\2" + len(block).to_bytes(3, "big")
+    Path("a.flac").write_bytes(content[:42] + header + block + content[42:])
+    enhance("a.flac", "b.wav")
+    assert b"guan" in (output := Path("b.wav").read_bytes()) and CHUNKS[b"guan"] in output
+
+
 def test_metadata_that_does_not_fit_is_named_and_the_rest_is_kept(enhance):
     chunks = chunk(b"iXML", b"x" * 9000) + chunk(b"guan", CHUNKS[b"guan"])
     Path("a.wav").write_bytes(wav(pcm16(NOISY), after=chunks))
@@ -122,7 +130,25 @@ def test_a_folder_resumes_and_redoes_only_what_changed(enhance, suffix):
     os.truncate(f"out/c.{suffix}", 3000)
     assert made() == list("abc")
     assert made("--max-attenuation-db", 3) == list("abcd")
-    assert [path.name for path in Path("out").glob("*~")] == [f"c.{suffix}.~1~"]
+    assert sorted(p.name for p in Path("out").glob("*~")) == [f"{x}.{suffix}.~1~" for x in "bc"]
+
+
+def test_the_output_of_another_recording_of_the_same_name_survives(enhance):
+    write(Path("card1/a.wav"), NOISY)
+    write(Path("card2/a.wav"), NOISY[::-1])
+    enhance("card1/a.wav", "2021.06/")
+    first = Path("2021.06/a.wav").read_bytes()
+    enhance("card2", "2021.06")
+    assert Path("2021.06/a.wav.~1~").read_bytes() == first != Path("2021.06/a.wav").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "command", [("export", "--model", "m"), ("new-recipe",), ("prepare", "--noisy", "a")]
+)
+def test_no_command_makes_a_file_called_dash(pulse, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    status, _, messages = pulse(*command, "-")
+    assert status == 1 and "standard output" in messages and not os.listdir()
 
 
 def test_corrected_labels_outlast_a_resumed_run(enhance):
@@ -149,3 +175,9 @@ def test_a_dash_is_standard_input_and_output(model, tmp_path, monkeypatch, capsy
         assert main([*command, *arguments]) == 1
         assert b"standard output" in capsysbinary.readouterr().err
     assert sorted(os.listdir()) == ["a.flac", "b.wav"]
+
+
+def test_export_keeps_a_file_in_its_place(pulse, model, tmp_path):
+    (tmp_path / "a.onnx").write_text("mine")
+    assert pulse("export", "--model", model, tmp_path / "a.onnx")[0] == 0
+    assert (tmp_path / "a.onnx.~1~").read_text() == "mine"

@@ -2,7 +2,7 @@
 
 The output keeps the input's length, rate, channels, level, metadata and folder structure.
 For one file, IN or OUT may be - for standard input or output. A run over many files resumes.
-A file in an output's place is kept as NAME.~1~, unless it is an unchanged output of this command.
+A file in an output's place is kept as NAME.~1~, unless it is an earlier output of the same input.
 A bad file is listed and passed over, and the exit status is then 1.
 """
 

@@ -3,12 +3,14 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from pulse.config.values import output_path
 from pulse.errors import PulseError
+from pulse.io.backups import set_aside
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--model", type=Path, required=True, help="exp/TAG/model.pt")
-    parser.add_argument("out", type=Path, metavar="OUT.onnx")
+    parser.add_argument("out", type=output_path, metavar="OUT.onnx")
     parser.add_argument("--mask", choices=("soft", "binary"), help="by default, the model's own")
     parser.add_argument("--net", metavar="MODULE:CLASS", help="allow the import of your own net")
 
@@ -20,5 +22,6 @@ def run(options: Namespace) -> None:
     from pulse.inference.onnx_export import export_onnx
 
     model = Model.load(options.model, own_net=options.net)
+    set_aside(options.out)
     export_onnx(model, options.out, options.mask)
     print(f"Wrote {options.out}, for float32 (channels, samples) at {model.sample_rate} Hz")

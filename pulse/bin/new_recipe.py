@@ -2,13 +2,13 @@
 
 import shlex
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 
+from pulse.config.values import output_path
 from pulse.recipe.template import write_recipe
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, help="a new or empty folder")
+    parser.add_argument("folder", type=output_path, help="a new or empty folder")
 
 
 def run(options: Namespace) -> None:

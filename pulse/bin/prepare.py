@@ -11,7 +11,7 @@ from argparse import ArgumentParser, Namespace
 from itertools import product
 from pathlib import Path
 
-from pulse.config.values import number
+from pulse.config.values import number, output_path
 from pulse.data.datadir import write_datadir
 from pulse.data.events import EventOptions
 from pulse.data.names import KINDS, SPLITS
@@ -22,7 +22,7 @@ _SETS = {f"{split}_{kind}": option_name(split, kind) for split, kind in product(
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("out", type=Path, help="folder for the data directories")
+    parser.add_argument("out", type=output_path, help="folder for the data directories")
     for name, option in _SETS.items():
         parser.add_argument(option, dest=name, type=Path, metavar="PATH")
     parser.add_argument("--recordings", type=Path, metavar="FOLDER")

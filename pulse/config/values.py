@@ -5,6 +5,7 @@ import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable
 from dataclasses import field
+from pathlib import Path
 from typing import Any
 
 from pulse.io.text import parse_number
@@ -78,3 +79,9 @@ def word_or(word: str, otherwise: Parser) -> Parser:
             raise ArgumentTypeError(f"{error}, or write '{word}'") from error
 
     return parse
+
+
+def output_path(text: str) -> Path:
+    if text == "-":
+        raise ArgumentTypeError("this cannot go to standard output; name a place for it")
+    return Path(text)

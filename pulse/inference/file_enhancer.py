@@ -12,7 +12,7 @@ import numpy as np
 from pulse import __version__
 from pulse.errors import PulseError
 from pulse.inference.detection import EventDetector
-from pulse.inference.output_files import checksum, job_of, output_file
+from pulse.inference.output_files import Job, checksum, job_of, output_file
 from pulse.inference.output_plan import Target
 from pulse.inference.streaming import Streamer
 from pulse.io.audio import AudioReader
@@ -37,7 +37,7 @@ class _Work:
     metadata: Metadata
     target: Target
     #: The job of each of the target's audio outputs.
-    jobs: list[str]
+    jobs: list[Job]
 
 
 @dataclass(frozen=True)
@@ -75,9 +75,9 @@ class FileEnhancer:
         with open_bytes(self.model_file) as model:
             return digest(__version__, checksum(model), options, self.labels)
 
-    def _jobs(self, source: ByteRange, target: Target) -> list[str]:
+    def _jobs(self, source: ByteRange, target: Target) -> list[Job]:
         content = source.size, checksum(source)
-        return [digest(self._method, content, note) for note in _NOTES[: len(target.audio)]]
+        return [Job(digest(content, note), self._method) for note in _NOTES[: len(target.audio)]]
 
     def _enhance(self, work: _Work, advance: Callable[[float], object]) -> None:
         reader = work.reader
@@ -133,6 +133,6 @@ class FileEnhancer:
                 detector.write(target.labels, self.labels, reader.frames / reader.rate)
 
 
-def _is_finished(target: Target, jobs: list[str]) -> bool:
+def _is_finished(target: Target, jobs: list[Job]) -> bool:
     has_labels = target.labels is None or target.labels.exists()
     return has_labels and [job_of(Path(path)) for path in target.audio] == jobs

@@ -1,8 +1,8 @@
 """Write an enhanced file that says how it was made, and know such a file again.
 
-Its note names the job, which is a digest of the input, the model and the options, and ends in a
-checksum of the file. So a later run can tell finished work, its own older output and anyone else's
-file apart, with no record beside the audio.
+Its note names the job, by digests of the input and of the model with its options, and ends in a
+checksum of the file. So a later run can tell finished work, an older output of the same input and
+any other file apart, with no record beside the audio.
 """
 
 import logging
@@ -13,6 +13,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import soundfile
 
@@ -21,12 +22,18 @@ from pulse.io.audio_writer import Encoding, open_for_writing
 from pulse.io.backups import set_aside
 from pulse.io.byte_ranges import ByteRange
 from pulse.io.files import replacing
-from pulse.io.metadata import SPLICED_FORMATS, Metadata, with_metadata
+from pulse.io.metadata import Metadata
+from pulse.io.metadata_writer import SPLICED_FORMATS, with_metadata
 
 logger = logging.getLogger(__name__)
 _BLANK = "0" * 8
-_MARK = re.compile(rb"by PULSE \S+ job (\w+) check (\w{8})")
+_MARK = re.compile(rb"by PULSE \S+ job (\w+)-(\w+) check (\w{8})")
 _HEAD_BYTES = 1 << 20
+
+
+class Job(NamedTuple):
+    source: str
+    method: str
 
 
 def checksum(file: ByteRange) -> str:
@@ -36,7 +43,7 @@ def checksum(file: ByteRange) -> str:
     return f"{value:08x}"
 
 
-def job_of(path: Path) -> str | None:
+def job_of(path: Path) -> Job | None:
     """The job that wrote this file, if it is whole and nobody has changed it since."""
     if not path.is_file():
         return None
@@ -44,9 +51,9 @@ def job_of(path: Path) -> str | None:
         head = stream.read(_HEAD_BYTES)
         # An output that is enhanced again carries both notes.
         for mark in _MARK.finditer(head):
-            blank = head[: mark.start(2)] + _BLANK.encode()
-            if checksum(ByteRange(stream, mark.end(), prefix=blank)).encode() == mark[2]:
-                return mark[1].decode()
+            blank = head[: mark.start(3)] + _BLANK.encode()
+            if checksum(ByteRange(stream, mark.end(), prefix=blank)).encode() == mark[3]:
+                return Job(mark[1].decode(), mark[2].decode())
     return None
 
 
@@ -71,13 +78,13 @@ def output_file(
     encoding: Encoding,
     metadata: Metadata,
     what: str,
-    job: str,
+    job: Job,
 ) -> Iterator[soundfile.SoundFile]:
     """An open file that reaches `path` only once it is complete. A `str` is standard output.
 
     `what` starts the note, as in "Enhanced".
     """
-    note, mark = f"{what} by PULSE {__version__}", f" job {job} check {_BLANK}"
+    note, mark = f"{what} by PULSE {__version__}", f" job {job.source}-{job.method} check {_BLANK}"
     is_spliced = encoding.format in SPLICED_FORMATS
     metadata, lost = metadata.fitted_to(encoding.format)
     with _scratch_for(path) as scratch:
@@ -96,7 +103,7 @@ def output_file(
         with scratch.open("rb") as stream:
             content = ByteRange(stream)
             content = with_metadata(content, metadata, note, mark) if is_spliced else content
-            _deliver(_with_checksum(content, mark), path)
+            _deliver(_with_checksum(content, mark), path, job)
 
 
 @contextmanager
@@ -108,7 +115,7 @@ def _scratch_for(path: Path | str) -> Iterator[Path]:
         yield Path(scratch.name)
 
 
-def _deliver(content: ByteRange, path: Path | str) -> None:
+def _deliver(content: ByteRange, path: Path | str, job: Job) -> None:
     if isinstance(path, str):
         content.copy_to(sys.stdout.buffer)
         sys.stdout.buffer.flush()
@@ -119,5 +126,6 @@ def _deliver(content: ByteRange, path: Path | str) -> None:
         with replacing(path) as temporary:
             with temporary.open("wb") as stream:
                 content.copy_to(stream)
-            if not job_of(path):
+            # Recorders reuse names, and the input of that output may be gone.
+            if not (earlier := job_of(path)) or earlier.source != job.source:
                 set_aside(path)

@@ -48,24 +48,24 @@ def plan_targets(
     if label_suffix and outs[0] == STANDARD_STREAM:
         raise PulseError("--labels go beside the output, so it cannot be standard output")
     path = Path(source)
+    # A last slash marks a folder, whatever dots its name has.
+    folders = {Path(name) for name in (out, noise_out) if name and name.endswith("/")}
     if source == STANDARD_STREAM:
-        targets = [_one_file(source, Path("stdin.wav"), outs)]
+        targets = [_one_file(source, Path("stdin.wav"), outs, folders)]
     elif path.is_dir() or path.suffix == ".scp":
         targets = _many_files(path, outs)
     elif path.exists():
-        targets = [_one_file(path, _output_names([Path(path.name)])[0], outs)]
+        targets = [_one_file(path, _output_names([Path(path.name)])[0], outs, folders)]
     else:
         raise PulseError(f"{source}: no such file or folder")
     return _checked(_with_labels(targets, label_suffix) if label_suffix else targets)
 
 
-def _one_file(source: Path | str, name: Path, outs: list[Path | str]) -> Target:
-    output, *noise = (
-        out / name
-        if isinstance(out, Path) and (out.is_dir() or not (out.suffix or is_stream(out)))
-        else out
-        for out in outs
-    )
+def _one_file(source: Path | str, name: Path, outs: list[Path | str], folders: set[Path]) -> Target:
+    def is_folder(out: Path) -> bool:
+        return out in folders or out.is_dir() or not (out.suffix or is_stream(out))
+
+    output, *noise = (o / name if isinstance(o, Path) and is_folder(o) else o for o in outs)
     return Target(source, output, noise[0] if noise else None)
 
 

@@ -1,4 +1,4 @@
-"""The named chunks that WAV, RF64, Wave64, AIFF and CAF files are made of."""
+"""The named chunks that WAV, RF64, Wave64, AIFF and CAF files are made of, and FLAC's blocks."""
 
 import re
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from typing import Literal
 
 from pulse.io.byte_ranges import ByteRange
 
+FLAC_LAST_BLOCK = 0x80
 _MAX_CHUNKS = 1000
 # Wave64 names a chunk by a GUID: four letters, and then these bytes.
 _GUID_END = bytes.fromhex("f3acd3118cd100c04f8edb8a")
@@ -92,3 +93,14 @@ def after_id3(file: ByteRange, start: int = 0) -> int:
 def container_of(file: ByteRange) -> Container | None:
     container = _BY_MAGIC.get(file.at(0, 4))
     return None if container is RIFF and file.at(8, 4) != b"WAVE" else container
+
+
+def flac_blocks(file: ByteRange) -> Iterator[tuple[int, range]]:
+    """The kind and the place of each block that comes before a FLAC file's audio."""
+    position, is_last = 4, file.at(0, 4) != b"fLaC"
+    for _ in range(_MAX_CHUNKS):
+        if is_last or len(header := file.at(position, 4)) < 4:
+            return
+        span = range(position + 4, position + 4 + int.from_bytes(header[1:], "big"))
+        yield header[0] & ~FLAC_LAST_BLOCK, span
+        position, is_last = span.stop, bool(header[0] & FLAC_LAST_BLOCK)

@@ -1,4 +1,4 @@
-"""Carry a recording's time, place, device and notes over to a file that is made from it."""
+"""Read a recording's time, place, device and notes, for a file that is made from it."""
 
 import re
 import struct
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import accumulate
 
 from pulse.io.byte_ranges import ByteRange
-from pulse.io.chunks import RIFF, WAVE64, Container, after_id3, container_of
+from pulse.io.chunks import RIFF, WAVE64, Container, after_id3, container_of, flac_blocks
 
 # Chunks that describe the samples or the file's own layout, and so would be false in another.
 _STRUCTURAL = re.compile(rb"(?i)fmt |data|fact|ds64|peak|levl|junk|pad |fllr|md5 |ovwf|minf|elm1")
@@ -14,7 +14,7 @@ _TECHNICAL_TAGS = re.compile(
     r"(?i)major_brand|minor_version|compatible_brands|handler_name|vendor_id|language|duration"
     r"|itunsmpb|itunnorm|replaygain_.*|id3v2_priv\..*"
 )
-_INFO_NAMES = {
+INFO_NAMES = {
     "title": b"INAM",
     "artist": b"IART",
     "album": b"IPRD",
@@ -26,13 +26,11 @@ _INFO_NAMES = {
 }
 _BEXT = struct.Struct("<256s32s32s10s8sQ")
 _BEXT_NAMES = ("description", "originator", "originator_reference", "origination_date")
-_BEXT_HISTORY = 602
+BEXT_HISTORY = 602
+_FLAC_APPLICATION = 2
 _MAX_BYTES = 1 << 23
 # With more bytes of metadata than this, libsndfile could not open the file again.
 _ROOM = {"AIFF": 7500, "CAF": 7500, "W64": 50_000}
-_FLAC_COMMENTS, _FLAC_LAST_BLOCK = 4, 0x80
-#: The formats that `with_metadata` takes. The others get `Metadata.common_tags` from libsndfile.
-SPLICED_FORMATS = ("WAV", "RF64", "W64", "FLAC")
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,7 @@ class Metadata:
         """The few tags that all formats have. The others become lines of the comment."""
         common, lines = {}, []
         for name, value in self.noted(note).items():
-            if name.lower() in _INFO_NAMES and name.lower() not in common:
+            if name.lower() in INFO_NAMES and name.lower() not in common:
                 common[name.lower()] = value
             else:
                 lines.append(f"{name}: {value}")
@@ -103,9 +101,16 @@ def read_metadata(file: ByteRange) -> Metadata:
         from pulse.io.ffmpeg import read_tags
 
         tags = {k: v for k, v in read_tags(whole).items() if not _TECHNICAL_TAGS.fullmatch(k)}
-    for name, content in chunks:
+    for name, content in [*chunks, *_archived_chunks(file)]:
         tags |= _chunk_tags(name, content)
     return Metadata({name: value for name, value in tags.items() if value}, chunks)
+
+
+def _archived_chunks(file: ByteRange) -> list[tuple[bytes, bytes]]:
+    """The WAV chunks that `flac --keep-foreign-metadata` stores, each in a block of its own."""
+    blocks = (span for kind, span in flac_blocks(file) if kind == _FLAC_APPLICATION)
+    contents = (file.at(span.start, len(span)) for span in blocks)
+    return [(block[4:8], block[12:]) for block in contents if block.startswith(b"riff")]
 
 
 def _text(content: bytes) -> str:
@@ -116,99 +121,26 @@ def _text(content: bytes) -> str:
         return content.decode("cp1252", "backslashreplace").strip()
 
 
-def _info_entries(content: bytes) -> list[tuple[bytes, bytes]]:
+def info_entries(content: bytes) -> list[tuple[bytes, bytes]]:
     entries = ByteRange(None, stop=0, prefix=content)
     return [(c.name, entries.at(c.start, c.size)) for c in Container(4, "little").chunks(entries)]
 
 
-def _is_info(name: bytes, content: bytes) -> bool:
+def is_info(name: bytes, content: bytes) -> bool:
     return name == b"LIST" and content.startswith(b"INFO")
 
 
 def _chunk_tags(name: bytes, content: bytes) -> dict[str, str]:
-    if _is_info(name, content):
-        names = {code: name for name, code in _INFO_NAMES.items()}
-        return {names.get(code, _text(code)): _text(text) for code, text in _info_entries(content)}
+    if is_info(name, content):
+        names = {code: name for name, code in INFO_NAMES.items()}
+        return {names.get(code, _text(code)): _text(text) for code, text in info_entries(content)}
     if name == b"bext" and len(content) >= _BEXT.size:
         *texts, time, samples = _BEXT.unpack_from(content)
         return dict(zip(_BEXT_NAMES, map(_text, texts), strict=True)) | {
             "origination_time": _text(time),
             "time_reference": str(samples or ""),
-            "coding_history": _text(content[_BEXT_HISTORY:]),
+            "coding_history": _text(content[BEXT_HISTORY:]),
         }
     if name in (b"guan", b"iXML", b"axml", b"_PMX"):
         return {"GUANO" if name == b"guan" else name.decode(): _text(content)}
     return {}
-
-
-def with_metadata(file: ByteRange, metadata: Metadata, note: str, mark: str) -> ByteRange:
-    """A WAV, RF64, Wave64 or FLAC file from libsndfile, with the metadata before its samples.
-
-    Each kind of metadata gets the note, and in the name of the software `mark` follows it.
-    """
-    container = container_of(file)
-    if container is None:
-        return _with_comments(file, metadata.noted(note + mark))
-    # In RF64, libsndfile loses its way after a chunk of odd size.
-    step = 2 if file.at(0, 4) == b"RF64" else 1
-    added = b"".join(
-        container.pack(name, content + bytes(len(content) % step))
-        for name, content in _noted_chunks(metadata, note, mark)
-    )
-    audio = next(chunk for chunk in container.chunks(file) if chunk.name == b"data")
-    split = audio.start - container.header_bytes
-    header, size = bytearray(file.at(0, split)), file.size + len(added)
-    if header.startswith(b"RF64"):
-        struct.pack_into("<Q", header, 20, size - 8)
-    else:
-        field = container.size_field(size - container.header_bytes)
-        header[container.name_bytes : container.header_bytes] = field
-    return ByteRange(file, split, prefix=bytes(header) + added)
-
-
-def _noted_chunks(metadata: Metadata, note: str, mark: str) -> list[tuple[bytes, bytes]]:
-    chunks, info = [], []
-    for name, content in metadata.chunks:
-        if _is_info(name, content):
-            info += _info_entries(content)
-            continue
-        if name == b"guan":
-            lines = [x for x in content.rstrip(b"\0 \r\n").split(b"\n") if b"PULSE|Note:" not in x]
-            content = b"\n".join([*lines, f"PULSE|Note: {note}\n".encode()])
-            content += b" " * (len(content) % 2)
-        elif name == b"bext":
-            fixed, history = content[:_BEXT_HISTORY], content[_BEXT_HISTORY:].rstrip(b"\0\r\n")
-            lines = [history] * bool(history) + [f"A=PCM,T={note}\r\n".encode()]
-            content = fixed.ljust(_BEXT_HISTORY, b"\0") + b"\r\n".join(lines)
-        chunks.append((name, content))
-    if not metadata.chunks:
-        info = [
-            (_INFO_NAMES[k], v.encode() + b"\0")
-            for k, v in metadata.common_tags(note + mark).items()
-        ]
-        if guano := metadata.tags.get("GUANO"):
-            chunks.append((b"guan", guano.encode() + b"\n"))
-    else:
-        software = [text.rstrip(b"\0") for code, text in info if code == b"ISFT"]
-        info = [entry for entry in info if entry[0] != b"ISFT"]
-        info.append((b"ISFT", b"; ".join([*software, (note + mark).encode()]) + b"\0"))
-    return [(b"LIST", b"INFO" + b"".join(RIFF.pack(*entry) for entry in info)), *chunks]
-
-
-def _with_comments(file: ByteRange, tags: dict[str, str]) -> ByteRange:
-    """Keep a FLAC file's first block, which describes the stream, and follow it with the tags."""
-    ends, is_last = [4], False
-    while not is_last:
-        header = file.at(ends[-1], 4)
-        if len(header) < 4:
-            return file  # libsndfile writes nothing at all for a recording with no samples.
-        is_last = bool(header[0] & _FLAC_LAST_BLOCK)
-        ends.append(ends[-1] + 4 + int.from_bytes(header[1:], "big"))
-    entries = [
-        f"{re.sub(r'[^ -<>-}]', '_', name)}={value}".encode() for name, value in tags.items()
-    ]
-    # No vendor's name, the number of entries, and each entry after its length.
-    block = struct.pack("<II", 0, len(entries))
-    block += b"".join(struct.pack("<I", len(entry)) + entry for entry in entries)
-    header = bytes([_FLAC_COMMENTS | _FLAC_LAST_BLOCK]) + len(block).to_bytes(3, "big")
-    return ByteRange(file, ends[-1], prefix=b"fLaC\0" + file.at(5, ends[1] - 5) + header + block)
