@@ -1,1 +1,11 @@
-"""One small preparation module a corpus."""
+"""One file a corpus. Each has `add_arguments(parser)` and `data_sets(options, settings)`."""
+
+from types import ModuleType
+
+from pulse.corpora import librispeech, synthetic, timit
+
+CORPORA: dict[str, ModuleType] = {
+    "timit": timit,
+    "librispeech": librispeech,
+    "synthetic": synthetic,
+}

@@ -1,10 +1,12 @@
 """DEMAND (Thiemann, Ito and Vincent 2013; CC BY-SA 3.0): the paper's nine environments."""
 
 import logging
+from argparse import ArgumentParser, Namespace
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
+from pulse.corpora.locations import DOWNLOADS, corpus_folder
 from pulse.data.clips import Sets
 from pulse.data.datadir import Utterance, scp_value
 from pulse.errors import PulseError
@@ -30,6 +32,15 @@ ARCHIVES = {
 }
 # The share of each recording before the test part: halves, or 270 s of 300.
 _TRAINING_SHARE = {"paper": 0.5, "released": 0.9}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--demand", default=DOWNLOADS, help="DEMAND, or 'downloads'")
+    parser.add_argument("--demand-url", default=URL, help="where DEMAND's archives are")
+
+
+def demand_folder(options: Namespace) -> Path:
+    return corpus_folder(options.demand, "DEMAND", ARCHIVES.values(), options.demand_url)
 
 
 def recording_id(path: Path) -> str:

@@ -1,7 +1,11 @@
-"""mini LibriSpeech (OpenSLR 31; CC BY 4.0)."""
+"""mini LibriSpeech (OpenSLR 31; CC BY 4.0), to be mixed with DEMAND."""
 
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from pulse.config.settings import Settings
+from pulse.corpora import demand
+from pulse.corpora.locations import corpus_folder
 from pulse.data.clips import Sets
 from pulse.data.datadir import Utterance, scp_value
 from pulse.errors import PulseError
@@ -14,6 +18,16 @@ ARCHIVES = (
     Archive("dev-clean-2.tar.gz", 126046265, "6d7ab67ac6a1d2c993d050e16d61080d"),
 )
 _PARTS = {"train_clean": "train-clean-5", "test_clean": "dev-clean-2"}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--speech-url", default=URL, help="where LibriSpeech's archives are")
+
+
+def data_sets(options: Namespace, settings: Settings) -> Sets:
+    folder = corpus_folder(options.speech, "MINI_LIBRISPEECH", ARCHIVES, options.speech_url)
+    speech = librispeech_sets(folder)
+    return speech | demand.demand_sets(demand.demand_folder(options), settings.corpus.corpus_split)
 
 
 def librispeech_sets(folder: Path) -> Sets:

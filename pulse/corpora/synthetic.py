@@ -1,15 +1,19 @@
 """Synthetic calls and noises, for the demo and the tests."""
 
+import logging
+from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from pulse.config.settings import Settings
 from pulse.data.clips import Sets
 from pulse.data.datadir import Utterance, scp_value
 from pulse.data.names import SPLITS
 from pulse.io.audio_writer import write_audio
 
+logger = logging.getLogger(__name__)
 RATE = 16_000
 _CALL_SAMPLES, _NOISE_SAMPLES = 50_000, 12 * RATE
 _CALL_FILES = {"train": 200, "valid": 20, "test": 40}
@@ -87,6 +91,15 @@ def noise(kind: str, samples: int, rng: np.random.Generator) -> np.ndarray:
     """Mostly one kind, with another that comes and goes."""
     other = NOISES[rng.choice(list(NOISES))](samples, rng) * _drift(samples, 3, rng).clip(0)
     return rng.uniform(0.01, 0.04) * (NOISES[kind](samples, rng) + 0.5 * other)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """This corpus has no options."""
+
+
+def data_sets(options: Namespace, settings: Settings) -> Sets:
+    logger.info("The calls and the noises are synthetic.")
+    return synthetic_sets(options.out.parent / "synthetic")
 
 
 def synthetic_sets(folder: Path) -> Sets:

@@ -1,21 +1,50 @@
-"""TIMIT (LDC93S1), in any of its usual layouts."""
+"""TIMIT (LDC93S1), in any of its usual layouts, to be mixed with DEMAND.
+
+The mixing can follow the lists of the authors' released code. A line of those holds a speech
+path, a noise path, its start in seconds and an SNR in dB. A line for training adds a second
+noise and start: that one is mixed, and the first stands alone.
+"""
 
 import logging
 import re
+from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from pathlib import Path
 
+from pulse.config.settings import Settings
+from pulse.corpora import demand
+from pulse.corpora.locations import existing_folder
 from pulse.data.clips import Sets
 from pulse.data.datadir import Utterance, scp_value
+from pulse.data.mixing import Mixture, write_mix_list
+from pulse.data.names import MIX_LIST
 from pulse.errors import PulseError
 from pulse.io.audio import open_audio
 from pulse.io.digests import digest
 from pulse.io.folders import walk
+from pulse.io.text import parse_number, read_lines
 
 logger = logging.getLogger(__name__)
 _FULL_SIZES = {"train": 4620, "test": 1680}
 _VALIDATION_SIZES = {"paper": 601, "released": 402}
 _SENTENCE = re.compile(r"(?:^|/)(train|test)/dr\d/(\w+)/(s[aix]\d+)\.wav(?:\.wav)?$")
+_LIST_NAMES = {"train": ("train",), "valid": ("val", "dev"), "test": ("test",)}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--mix-lists", type=Path, help="timit: folder of the authors' mixing lists")
+
+
+def data_sets(options: Namespace, settings: Settings) -> Sets:
+    folder = existing_folder(options.speech, "TIMIT")
+    if options.mix_lists:
+        sets, mixtures = _follow_lists(options.mix_lists, folder, options)
+        for name, listed in mixtures.items():
+            write_mix_list(options.out / f"{name}_clean" / MIX_LIST, listed)
+        return sets
+    split, clips = settings.corpus.corpus_split, settings.clips
+    speech = timit_sets(folder, split, clips.clip_samples / clips.sample_rate)
+    return speech | demand.demand_sets(demand.demand_folder(options), split)
 
 
 def identify(path: Path) -> tuple[str, str, str] | None:
@@ -60,3 +89,62 @@ def _first(utterance: Utterance, seconds: float) -> Utterance:
             return replace(utterance, end=min(seconds, reader.frames / reader.rate) or None)
     except PulseError:
         return utterance  # Validation reports it.
+
+
+def _follow_lists(
+    lists: Path, timit: Path, options: Namespace
+) -> tuple[Sets, dict[str, dict[str, Mixture]]]:
+    """The sets that the lists use, and each split's mixtures."""
+    speech = {u.id: u for part in timit_parts(timit).values() for u in part}
+    noises = {u.id: u for u in demand.demand_recordings(demand.demand_folder(options))}
+    sets: Sets = {}
+    mixtures: dict[str, dict[str, Mixture]] = {}
+    for split in _LIST_NAMES:
+        path, mixtures[split] = _list_of(split, lists), {}
+        for number, line in enumerate(read_lines(path), 1):
+            if not line.strip():
+                continue
+            mixture = _parse(line, f"{path}:{number}")
+            for key, known in (
+                (mixture.clean, speech),
+                (mixture.noise, noises),
+                (mixture.other_noise, noises),
+            ):
+                if key not in known:
+                    raise PulseError(
+                        f"{path}:{number}: your corpus lacks {key}; complete it, or remove the line"
+                    )
+            mixtures[split][f"{mixture.clean}-{len(mixtures[split]):05d}"] = mixture
+        if not (used := list(mixtures[split].values())):
+            raise PulseError(f"{path}: lists no clips; is it the right file?")
+        sets[f"{split}_clean"] = [speech[key] for key in {m.clean for m in used}]
+        sets[f"{split}_noise"] = [
+            noises[key] for key in {n for m in used for n in (m.noise, m.other_noise)}
+        ]
+    return sets, mixtures
+
+
+def _list_of(split: str, folder: Path) -> Path:
+    words = _LIST_NAMES[split]
+    found = [path for path in walk(folder) if any(word in path.name.lower() for word in words)]
+    if len(found) != 1:
+        raise PulseError(
+            f"{folder}: {len(found)} files have '{words[0]}' in their name; keep one list each "
+            "for train, val and test"
+        )
+    return found[0]
+
+
+def _parse(line: str, where: str) -> Mixture:
+    fields = line.split()
+    if len(fields) == 4:
+        fields += fields[1:3]
+    if len(fields) == 6 and (identity := identify(Path(fields[0]))):
+        alone_start, snr, mixed_start = (parse_number(fields[index]) for index in (2, 3, 5))
+        if snr is not None and alone_start is not None and mixed_start is not None:
+            alone, mixed = (demand.recording_id(Path(fields[index])) for index in (1, 4))
+            if min(alone_start, mixed_start) >= 0:
+                return Mixture(identity[2], 0.0, mixed, mixed_start, snr, alone, alone_start)
+    raise PulseError(
+        f"{where}: write 'speech noise start SNR', and for training 'noise start' again"
+    )
