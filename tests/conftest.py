@@ -1,12 +1,16 @@
 import os
 import shutil
+import signal
 import sys
 
 import pytest
 from cluster import PROGRAMS, queued, running_cluster, slurm
-from helpers import TINY, Recipe, wait_until, write_corpus
+from helpers import TINY, Corpus, Recipe, wait_until, write_corpus
 
 from pulse.bin.main import main
+from pulse.io.locks import locked
+
+_HANDLERS = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)}
 
 
 def pytest_addoption(parser):
@@ -26,6 +30,30 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if "slow" in item.keywords and not config.getoption("--slow"):
             item.add_marker(pytest.mark.skip(reason="slow; pass --slow"))
+
+
+@pytest.fixture(autouse=True)
+def own_signal_handlers():
+    """A command that ran in this process has set its own, which would swallow Ctrl-C."""
+    for number, handler in _HANDLERS.items():
+        signal.signal(number, handler)
+
+
+@pytest.fixture(scope="session")
+def made_once(tmp_path_factory):
+    """A folder that the first of pytest's workers fills, and all of them read."""
+    base = tmp_path_factory.getbasetemp()
+    root = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+    def folder(name, fill):
+        with locked(root / f".{name}.lock"):
+            if not (done := root / f".{name}.done").exists():
+                shutil.rmtree(root / name, ignore_errors=True)
+                fill(root / name)
+                done.touch()
+        return root / name
+
+    return folder
 
 
 @pytest.fixture(scope="session")
@@ -67,8 +95,8 @@ def pulse(capsys):
 
 
 @pytest.fixture(scope="session")
-def corpus(tmp_path_factory):
-    return write_corpus(tmp_path_factory.mktemp("corpus"))
+def corpus(made_once):
+    return Corpus(made_once("corpus", write_corpus))
 
 
 @pytest.fixture
@@ -77,11 +105,11 @@ def recipe(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def finished(tmp_path_factory, corpus):
+def finished(made_once, corpus):
     """A recipe after stages 0 to 5 with the tag `a`. Tests that change it take `copied`."""
-    recipe = Recipe.new(tmp_path_factory.mktemp("finished") / "recipe")
-    recipe.run(*corpus.options, "--tag", "a", "--train-args", TINY)
-    return recipe
+    options = (*corpus.options, "--tag", "a", "--train-args", TINY)
+    folder = made_once("finished", lambda folder: Recipe.new(folder / "recipe").run(*options))
+    return Recipe(folder / "recipe")
 
 
 @pytest.fixture

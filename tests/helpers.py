@@ -156,6 +156,11 @@ class Recipe:
         assert bool(status) == fails, log.getvalue()
         return log.getvalue()
 
+    def prepare_and_run_here(self, data, *options, env=None):
+        """Stage 0 through run.sh, which alone takes `data`, and the rest in this process."""
+        output = self.run(*data, *options, "--stop-stage", 0, env=env)
+        return output + self.run_here(*options, "--stage", 1)
+
     def _stages(self, options, data):
         flags = ["--conf", options.conf, *shlex.split(options.train_args)]
         experiment = Experiment(Path("exp", options.tag or Path(options.conf).stem))

@@ -19,6 +19,7 @@ from release_script import AUDIO, SHORT, VARIANTS, runs, surface, train
 from pulse import Enhancer
 from pulse.config.parsing import parse_settings
 
+pytestmark = pytest.mark.slow
 FIRST_RELEASE = "e929079"
 RELEASED = (
     "mixit mixit_compact noisy_target pulse pulse_cpu pulse_released pulse_remix pulse_unbiased "
@@ -113,7 +114,6 @@ def test_an_old_recipe_carries_on_through_its_own_scripts(old, data):
     assert old.results("half-pulse_remix")["summary"]["si_snr"]["output"]["count"]
 
 
-@pytest.mark.slow
 def test_an_old_recipe_runs_from_nothing(old, data, tmp_path):
     written = shutil.ignore_patterns("data", "dump", "exp")
     recipe = Recipe(Path(shutil.copytree(old.folder, tmp_path / "recipe", ignore=written)))

@@ -1,5 +1,6 @@
 """The recipes in egs/, on trees with the shapes of TIMIT, DEMAND and LibriSpeech."""
 
+import re
 import shutil
 import subprocess
 from itertools import product
@@ -13,7 +14,6 @@ from pulse.corpora.timit import timit_sets
 from pulse.data.datadir import read_datadir
 from pulse.data.mixing import read_mix_list
 from pulse.io.audio import read_audio
-from pulse.io.versioned import read_json
 
 SHORT = "--max-steps 20 --batch-size 2 --clip-samples 4000"
 LAYOUTS = {
@@ -90,20 +90,30 @@ def test_a_whole_timit_has_the_published_sizes(tmp_path, split, sizes):
     ],
 )
 def test_every_yaml_runs_on_timit(timit_recipe, corpora, conf):
-    options = ("--conf", f"conf/{conf}.yaml", "--train-args", SHORT, "--speech", "false")
-    timit_recipe.run("--stage", 0, "--stop-stage", 5, *options, env=corpora)
-    assert "step 20/20" in timit_recipe.log(conf)
+    options = ("--conf", f"conf/{conf}.yaml", "--train-args", SHORT)
+    assert "step 20/20" in timit_recipe.prepare_and_run_here((), *options, env=corpora)
     assert timit_recipe.results(conf)["summary"]["si_snr"]["input"]["count"] == 3
 
 
-def test_each_timit_stage_runs_alone_and_no_test_data_reach_training(timit_recipe, corpora):
-    for stage in [*range(6), *range(6)]:
-        options = ("--stage", stage, "--stop-stage", stage, "--tag", "alone", "--extras", "none")
-        output = timit_recipe.run(*options, "--train-args", f"{SHORT} --max-steps 2", env=corpora)
-    assert "skipped" in output and "STOI" in output
-    # The recipe is shared, and pulse_released.yaml splits the noise in another way.
-    data = read_json(timit_recipe / "exp/alone/data.json")["data"]
-    (clips,) = timit_recipe.folder.glob(f"data/{data}-clips-*")
+def test_each_timit_stage_runs_alone_and_no_test_data_reach_training(corpora, tmp_path):
+    recipe = copy_of("timit_demand", tmp_path)
+    products = ["data/*/train_clean/wav.scp", "data/*-clips-*/.done", "dump/*/.done"]
+    products += [f"exp/pulse/{name}" for name in ("model.pt", "enhanced/.done", "RESULTS.md")]
+    options = ("--extras", "none", "--nj", 1, "--train-args", f"{SHORT} --max-steps 2")
+
+    def written():
+        return [path.stat().st_mtime_ns for name in products for path in recipe.folder.glob(name)]
+
+    for stage in range(6):
+        before = written()
+        for is_repeat in (False, True):
+            output = recipe.run(*options, "--stage", stage, "--stop-stage", stage, env=corpora)
+            assert re.findall(r"^Stage (\d)", output, re.MULTILINE) == [str(stage)]
+            assert ("up to date; skipped" in output) == is_repeat
+            assert len(written()) == stage + 1 and written()[: len(before)] == before
+            before = written()
+    assert "STOI" in output
+    clips = recipe.clips
     train, valid, test = (
         read_mix_list(clips / f"{split}_noisy/mix.list").values()
         for split in ("train", "valid", "test")
@@ -147,7 +157,8 @@ def test_a_plain_copy_needs_only_its_local_folder_changed(tmp_path, corpus):
         '#!/usr/bin/env bash\n[ "$1" = --check ] || '
         f'exec pulse prepare --noisy {corpus / "noisy"} --noise {corpus / "noise"} "$2"\n'
     )
-    mine.run("--conf", "conf/pulse_remix.yaml", "--train-args", TINY, "--speech", "false")
+    options = ("--conf", "conf/pulse_remix.yaml", "--train-args", f"{TINY} --max-steps 2")
+    mine.prepare_and_run_here((), *options)
     assert "noise_suppression" in mine.results("pulse_remix")["summary"]
 
 
@@ -158,7 +169,12 @@ def test_librispeech_and_a_sweep_over_seeds(corpora, tmp_path):
         path = tmp_path / f"mini/LibriSpeech/{part}/{seed}/7/{seed}-7-0000.flac"
         write(path, calls(1.5, seed)[8000:], subtype="PCM_16")
     env = corpora | {"MINI_LIBRISPEECH": str(tmp_path / "mini")}
-    options = ("--confs", "pulse_remix", "--seeds", "0 1", "--train-args", TINY)
+    flags = f"{TINY} --max-steps 4"
+    # The sweep would be refused if it gave these tags any other settings.
+    for seed in (0, 1):
+        options = ("--conf", "conf/pulse_remix.yaml", "--tag", f"sweep-pulse_remix-seed{seed}")
+        recipe.prepare_and_run_here((), *options, "--train-args", f"{flags} --seed {seed}", env=env)
+    options = ("--confs", "pulse_remix", "--seeds", "0 1", "--train-args", flags)
     recipe.run(
         *options, "--", "--speech", "false", script="utils/sweep.sh", cwd=recipe.folder, env=env
     )

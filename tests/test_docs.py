@@ -5,10 +5,13 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 from helpers import ROOT, TINY
+
+from pulse import train
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -17,16 +20,41 @@ def examples(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+def python_examples(that_train):
+    blocks = [block for page in PAGES for block in examples(page, "python")]
+    return [block for block in blocks if ("pulse.train(" in block) == that_train]
+
+
 def test_the_python_examples_run(pulse, model, corpus, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("exp/first").mkdir(parents=True)
     shutil.copy(model, "exp/first")
     shutil.copy(corpus / "noisy/000.wav", "noisy.wav")
     assert pulse("export", "--model", "exp/first/model.pt", "model.onnx")[0] == 0
-    blocks = [block for page in PAGES for block in examples(page, "python")]
+    blocks = python_examples(that_train=False)
     for block in blocks:
         exec(block, {})
     assert len(blocks) >= 3 and Path("enhanced.wav").exists()
+
+
+@pytest.mark.slow
+def test_the_python_examples_that_train_run(corpus, tmp_path, monkeypatch):
+    for name, kind in {
+        "birds": "noisy",
+        "noisy": "noisy",
+        "wind": "noise",
+        "noise": "noise",
+    }.items():
+        shutil.copytree(corpus / kind, tmp_path / name)
+    shutil.copy(corpus / "noisy/000.wav", tmp_path / "noisy.wav")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("pulse.train", partial(train, max_steps=2))
+    blocks = python_examples(that_train=True)
+    assert blocks
+    for block in blocks:
+        exec(block, {})
+        assert any(tmp_path.glob("exp/*/model.pt"))
+        shutil.rmtree("exp")
 
 
 @pytest.mark.slow

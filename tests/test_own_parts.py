@@ -12,6 +12,7 @@ from helpers import ROOT, Recipe, noise, settings, weights
 
 import pulse
 from pulse import Enhancer, PulseError, PulseWarning
+from pulse.bin.main import main
 from pulse.config.parts import declarations, load_part
 from pulse.data.features import TrainingData
 from pulse.inference.model import Model
@@ -105,6 +106,16 @@ def test_a_model_imports_only_the_net_that_the_user_names(trained, importable):
     assert "my_net" not in sys.modules
     assert Enhancer(path, net="my_net:Shallow")(noise(1), 16_000).any()
     assert "my_method" not in sys.modules
+
+
+def test_the_commands_take_the_net_that_the_error_names(trained, corpus, importable, tmp_path):
+    model = ["--model", str(trained / "exp/mine/model.pt")]
+    for command in (
+        ["enhance", *model, str(corpus / "noisy/000.wav"), str(tmp_path / "out.wav")],
+        ["export", *model, str(tmp_path / "out.onnx")],
+    ):
+        assert main(command) == 1
+        assert main([*command, "--net", "my_net:Shallow"]) == 0
 
 
 def test_their_keys_belong_to_the_experiment(trained, importable):

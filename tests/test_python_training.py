@@ -69,11 +69,11 @@ def test_ctrl_c_saves_and_the_next_call_resumes(copied, finished):
 
     (copied / "exp/b").mkdir()
     (copied / "exp/a/data.json").rename(copied / "exp/b/data.json")
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    # A shell starts a background job, as pytest may be, with Ctrl-C ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         pulse.train(**keys)
-    signal.signal(signal.SIGINT, before)
     assert "Saved at" in copied.log("b") and not (copied / "exp/b/model.pt").exists()
     pulse.train(**keys)
     assert "Resuming at" in copied.log("b")
@@ -95,6 +95,7 @@ def test_training_saves_and_ends_when_its_caller_is_killed(copied):
     assert max(copied.folder.glob("exp/a/checkpoints/*.pt")) > before
 
 
+@pytest.mark.slow
 def test_the_documented_script_learns_from_arrays(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["script", "40"])

@@ -4,9 +4,14 @@ import json
 import os
 import shutil
 
+import numpy as np
 import pytest
 import soundfile
 from helpers import TINY, calls, noise, wait_until, weights, write
+
+from pulse.data.features import TrainingData
+from pulse.recipe.enhance_stage import EnhanceSet
+from pulse.recipe.experiment import Experiment
 
 TAG = ("--tag", "a", "--train-args", TINY)
 
@@ -30,9 +35,9 @@ def test_finished_stages_are_skipped_in_a_recipe_that_has_moved(copied, corpus):
 
 
 def test_a_recipe_may_move_between_any_two_stages(recipe, corpus, finished):
-    for stage in range(6):
+    for stage, jobs in enumerate((3, 3, 3, 1, 1, 3)):
         options = corpus.options if stage == 0 else []
-        recipe.run(*options, *TAG, "--stage", stage, "--stop_stage", stage, "--nj", 3)
+        recipe.run(*options, *TAG, "--stage", stage, "--stop_stage", stage, "--nj", jobs)
         recipe.folder = recipe.folder.rename(recipe.folder.with_name(f"my JOB's $recipe {stage}"))
     assert recipe.outcome("a") == finished.outcome("a")
 
@@ -47,8 +52,8 @@ def test_a_tag_refuses_other_settings_and_other_data(copied, corpus, finished):
 
 
 def test_more_steps_continue_training_and_renew_the_scores(copied, finished):
-    copied.run("--tag", "a", "--train-args", f"{TINY} --steps 60")
-    assert "Resuming at student step 40" in copied.log("a")
+    output = copied.run_here("--tag", "a", "--train-args", f"{TINY} --steps 60")
+    assert "Resuming at student step 40" in output
     assert copied.results("a")["clips"] != finished.results("a")["clips"]
 
 
@@ -85,17 +90,31 @@ def test_a_stage_with_partial_input_names_the_stage_to_run(copied, lost, stage, 
 
 
 def test_one_failed_job_of_four_fails_its_stage_and_runs_again_alone(copied, finished):
-    shutil.rmtree(copied / "exp/a/enhanced")
+    shutil.rmtree(copied / "dump")
     copied.break_job(3)
-    assert "1 of 4 jobs failed" in copied.run(*TAG, "--stage", 4, "--nj", 4, fails=True)
-    assert "run stage 4 first" in copied.run(*TAG, "--stage", 5, fails=True)
+    assert "1 of 4 jobs failed" in copied.run(*TAG, "--stage", 2, "--nj", 4, fails=True)
+    assert "run stage 2 first" in copied.run(*TAG, "--stage", 3, fails=True)
     copied.break_job(None)
-    for log in copied.folder.glob("exp/a/log/enhance-set.*"):
+    for log in copied.folder.glob("exp/a/log/dump.*"):
         log.unlink()
-    copied.run(*TAG, "--stage", 4, "--nj", 4)
-    assert [log.name for log in copied.folder.glob("exp/a/log/enhance-set.*")] == [
-        "enhance-set.3.log"
-    ]
+    copied.run(*TAG, "--stage", 2, "--stop-stage", 2, "--nj", 4)
+    assert [log.name for log in copied.folder.glob("exp/a/log/dump.*")] == ["dump.3.log"]
+    mended, whole = (TrainingData.open(recipe.dump).noisy for recipe in (copied, finished))
+    assert len(mended) == len(whole)
+    assert all(np.array_equal(mended.spectrum(n), whole.spectrum(n)) for n in range(len(whole)))
+
+
+def test_enhancing_keeps_what_its_finished_jobs_wrote(copied, finished, monkeypatch):
+    monkeypatch.chdir(copied.folder)
+    shutil.rmtree("exp/a/enhanced")
+    work = EnhanceSet(copied.clips, Experiment(copied / "exp/a"))
+    assert work.plan(4) == [1, 2, 3, 4]
+    for job in (1, 2, 4):
+        work.run_job(job)
+    assert "run stage 4 first" in copied.run(*TAG, "--stage", 5, fails=True)
+    assert work.plan(4) == [3]
+    shutil.rmtree("exp/a/scores")
+    copied.run_here(*TAG)
     assert copied.outcome("a") == finished.outcome("a")
 
 
@@ -110,7 +129,7 @@ def test_two_runs_cannot_write_one_experiment(copied):
 
 
 def test_clean_references_do_not_reach_the_default_method(recipe, corpus, finished):
-    recipe.run(*corpus.options, "--clean", corpus / "clean", *TAG, "--stop-stage", 3)
+    recipe.run_here(*corpus.options, "--clean", corpus / "clean", *TAG, "--stop-stage", 3)
     assert weights(recipe / "exp/a/model.pt").equal(weights(finished / "exp/a/model.pt"))
 
 
@@ -119,7 +138,8 @@ def test_with_no_test_set_held_out_recordings_are_scored(recipe, tmp_path):
         write(tmp_path / "noisy" / name, calls(4, index) + noise(4, index), subtype="PCM_16")
         write(tmp_path / "noise" / name, noise(0.3 + 3 * index, 9), subtype="PCM_16")
     before = sorted(tmp_path.glob("nois?/**/*"))
-    recipe.run("--noisy", "noisy", "--noise", "noise", *TAG, "--nj", 8)
+    recipe.run("--noisy", "noisy", "--noise", "noise", *TAG, "--nj", 8, "--stop-stage", 2)
+    recipe.run_here(*TAG)
     assert set(recipe.results("a")["summary"]) == {"energy_kept", "noise_suppression"}
     assert sorted(tmp_path.glob("nois?/**/*")) == before
     assert not list(tmp_path.rglob("ran"))

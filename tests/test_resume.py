@@ -1,17 +1,17 @@
 """Interrupted training ends with the weights of an undisturbed run, bit for bit."""
 
 import os
-import resource
 import shutil
 import signal
-import subprocess
 
+import psutil
 import pytest
 import torch
-from helpers import CONF, PULSE, TINY, Recipe, wait_until, weights
+from forked import Forked
+from helpers import CONF, TINY, Recipe, wait_until, weights
 
 FLAGS = {
-    "pulse_remix": f"{TINY} --probe-steps 30 --steps 80 --rounds 4",
+    "pulse_remix": f"{TINY} --probe-steps 30 --steps 80 --rounds 4 --batch-size 3",
     "pulse": "--clip-samples 16000 --n-fft 768 --hop-length 384 --window sqrt_hann --crop-frames 8 "
     "--batch-size 4 --epochs 6",
 }
@@ -20,25 +20,21 @@ FLAGS = {
 class Training:
     def __init__(self, dump, folder, conf):
         self.folder = folder
-        self.command = [*PULSE, "train", "--dump", dump, "--exp", folder]
+        self.command = ["train", "--dump", dump, "--exp", folder]
         self.command += ["--conf", CONF / f"{conf}.yaml", *FLAGS[conf].split()]
 
     def start(self, *flags, **options):
-        return subprocess.Popen(
-            [*self.command, *flags], stderr=subprocess.PIPE, text=True, **options
-        )
+        return Forked(*self.command, *flags, **options)
 
     def stop_at(self, words, number, *flags):
         process = self.start(*flags)
-        next(line for line in process.stderr if words in line)
+        next(line for line in process.log if words in line)
         process.send_signal(number)
-        process.communicate()
-        return process.returncode
+        return process.wait()[0]
 
     def finish(self, *flags):
-        process = self.start(*flags)
-        log = process.communicate()[1]
-        assert process.returncode == 0, log
+        status, log = self.start(*flags).wait()
+        assert status == 0, log
         return log
 
     @property
@@ -84,13 +80,13 @@ def test_sigkill_during_a_save(training, undisturbed):
         if len(training.checkpoints) < 2 or not any(training.folder.glob("checkpoints/.*")):
             return False
         process.send_signal(signal.SIGSTOP)
-        os.waitpid(process.pid, os.WUNTRACED)
+        wait_until(lambda: psutil.Process(process.pid).status() == psutil.STATUS_STOPPED)
         return any(training.folder.glob("checkpoints/.*")) or process.send_signal(signal.SIGCONT)
 
     process = training.start("--checkpoint-seconds", "0")
     wait_until(is_frozen_in_a_save, pause=0.0005)
-    process.kill()
-    process.communicate()
+    process.send_signal(signal.SIGKILL)
+    process.wait()
     assert "Resuming" in training.finish()
     assert training.weights.equal(undisturbed["pulse_remix"].weights)
     assert not any(training.folder.glob("checkpoints/.*"))
@@ -111,11 +107,8 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(training, undisturbed):
     training.stop_at("student step 20/", signal.SIGTERM)
     before = {path: path.read_bytes() for path in training.checkpoints}
     # A limit on file size fails a write half-way, as a full disk does, and needs no mount.
-    process = training.start(
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000,) * 2)
-    )
-    log = process.communicate()[1]
-    assert process.returncode == 1 and "cannot be written" in log and "Traceback" not in log
+    status, log = training.start(file_size=50_000).wait()
+    assert status == 1 and "cannot be written" in log and "Traceback" not in log
     assert {path: path.read_bytes() for path in training.folder.glob("checkpoints/*")} == before
     training.finish()
     assert training.weights.equal(undisturbed["pulse_remix"].weights)
@@ -144,11 +137,12 @@ def test_killing_a_local_recipe_in_each_stage_loses_nothing(recipe, corpus, fini
 @pytest.mark.slow
 def test_two_local_ranks_save_on_a_signal_to_the_recipe(copied, tmp_path):
     other = Recipe(shutil.copytree(copied.folder, tmp_path / "other"))
-    options = ("--tag", "b", "--stage", 3, "--num-nodes", 2, "--train-args", f"{TINY} --steps 200")
+    options = ("--tag", "b", "--stage", 3, "--stop-stage", 3, "--num-nodes", 2)
+    options += ("--train-args", f"{TINY} --steps 100")
     process = copied.start(*options)
     wait_until(lambda: "student step 20/" in copied.log("b"))
     process.terminate()
     assert "interrupted and saved" in process.communicate()[0]
     copied.run(*options)
     other.run(*options)
-    assert copied.outcome("b") == other.outcome("b")
+    assert copied.weights("b") == other.weights("b")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import Recipe, calls, noise, settings, write
 
-from pulse.data.features import TrainingData
+from pulse.data.features import FeatureSet, TrainingData
 from pulse.methods.method import plan_phases
 from pulse.phases.screening import NoiseScreen
 
@@ -23,7 +23,7 @@ def dumped(tmp_path_factory):
         write(folder / f"noise/{name}.wav", noise(1, 100 + seed) + gain * calls(1, 100 + seed))
     recipe = Recipe.new(folder / "recipe")
     data = ("--noisy", folder / "noisy", "--noise", folder / "noise")
-    recipe.run(*data, *OPTIONS, "--stop-stage", 2)
+    recipe.run_here(*data, *OPTIONS, "--stop-stage", 2)
     return recipe
 
 
@@ -40,18 +40,35 @@ def swept(screen, steps, gain):
 
 @pytest.mark.slow
 def test_training_names_the_clips_with_signal(dumped):
-    dumped.run(*OPTIONS, "--stage", 3, "--stop-stage", 3)
-    (line,) = [line for line in dumped.log("a").splitlines() if "set them aside" in line]
+    log = dumped.run_here(*OPTIONS, "--stage", 3, "--stop-stage", 3)
+    (line,) = [line for line in log.splitlines() if "set them aside" in line]
     names = line.split("cases: ")[1].split(". If")[0].split(", ")
     assert len(names) >= 3 and all(name.startswith("leak") for name in names)
 
 
-def test_a_suspect_clip_is_never_remixed(data):
-    *_, student = plan_phases(settings(flags=FLAGS), data)
-    student.screen.kept[3] = 0.5
-    drawn = [student.noise_clip(3, np.random.default_rng(seed)) for seed in range(200)]
-    assert not any(np.array_equal(clip, data.noise.spectrum(3)) for clip in drawn)
-    assert np.array_equal(student.noise_clip(4, np.random.default_rng(0)), data.noise.spectrum(4))
+@pytest.mark.parametrize("augment", ["true", "false"])
+def test_a_suspect_clip_is_never_remixed(data, monkeypatch, augment):
+    *_, student = plan_phases(settings(flags=f"{FLAGS} --augment {augment}"), data)
+    read, heard = FeatureSet.spectrum, []
+
+    def spectrum(clips, index):
+        if clips is data.noise:
+            heard.append(index)
+        return read(clips, index)
+
+    def noise_of_examples():
+        heard.clear()
+        for number in range(30):
+            student.example(number)
+        return heard.copy()
+
+    monkeypatch.setattr(FeatureSet, "spectrum", spectrum)
+    before = noise_of_examples()
+    suspects = before[:5]
+    student.screen.kept[suspects] = 0.5
+    after = noise_of_examples()
+    assert len(before) == len(after) == 30 and set(after).isdisjoint(suspects)
+    assert all(new == old for old, new in zip(before, after, strict=True) if old not in suspects)
 
 
 @pytest.mark.parametrize(("steps", "start"), [(300, 300), (600, 300), (8000, 1200)])

@@ -10,6 +10,7 @@ import torch
 from helpers import CONF, PULSE, Recipe, calls, noise, settings, weights, write
 from scipy.signal import resample_poly
 
+from pulse.bin.main import main
 from pulse.data.features import TrainingData
 from pulse.inference.model import Model
 from pulse.methods.method import plan_phases
@@ -33,7 +34,7 @@ BRANCHY = (
 def dump(corpus, tmp_path_factory):
     recipe = Recipe.new(tmp_path_factory.mktemp("training") / "recipe")
     valid = ("--valid-noisy", corpus / "test-noisy", "--valid-clean", corpus / "test-clean")
-    recipe.run(
+    recipe.run_here(
         *corpus.options,
         *valid,
         "--clean",
@@ -52,10 +53,13 @@ def data(dump):
 
 
 def train(dump, folder, conf, flags):
-    command = [*PULSE, "train", "--dump", dump, "--exp", folder, "--conf", CONF / f"{conf}.yaml"]
-    done = subprocess.run([*command, *flags.split()], capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
-    return json.loads((folder / "training.json").read_text()) | {"log": done.stderr}
+    command = ["train", f"--dump={dump}", f"--exp={folder}", f"--conf={CONF / conf}.yaml"]
+    command += flags.split()
+    if "--num-nodes 2" in flags:
+        subprocess.run([*PULSE, *command], check=True)
+    else:
+        assert main(command) == 0
+    return json.loads((folder / "training.json").read_text())
 
 
 def fit(phase, inspect=lambda step: None):
@@ -163,14 +167,10 @@ def test_mixit_has_three_outputs(data):
 @pytest.mark.parametrize(("prior", "symptom"), [(0.99, "removes"), (0.01, "keeps")])
 def test_a_collapse_is_reported_and_the_stages_finish(copied, prior, symptom):
     flags = f"{DATA} --steps 100 --patches 2 --input-norm none --init default --logistic-warmup 0"
-    output = copied.run(
-        "--conf", "conf/pulse_cpu.yaml", "--stage", 3, "--prior", prior, "--train-args", flags
-    )
-    for text in (
-        output,
-        copied.log("pulse_cpu"),
-        (copied / "exp/pulse_cpu/RESULTS.md").read_text(),
-    ):
+    options = ("--conf", "conf/pulse_cpu.yaml", "--stage", 3)
+    log = copied.run_here(*options, "--train-args", f"{flags} --prior {prior}")
+    output = copied.run(*options, "--stop-stage", 3, "--prior", prior, "--train-args", flags)
+    for text in (log, output, (copied / "exp/pulse_cpu/RESULTS.md").read_text()):
         assert f"collapsed: it {symptom} nearly every bin. Likely cause: its input is" in text
     assert copied.results("pulse_cpu")["run"]["selected_by"] == "last"
 
@@ -194,7 +194,7 @@ def larger(tmp_path_factory):
 
     def prepare(noisy, noise):
         recipe = Recipe.new(folder / f"{noisy}-{noise}")
-        recipe.run(
+        recipe.run_here(
             "--noisy",
             noisy,
             "--noise",

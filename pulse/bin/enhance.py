@@ -41,6 +41,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--piece-seconds", type=number(0), metavar="S", help="affects memory, not the result"
     )
     parser.add_argument("--device", default="cpu", help="a torch device, such as cuda")
+    parser.add_argument("--net", metavar="MODULE:CLASS", help="allow the import of your own net")
 
 
 def run(options: Namespace) -> int:
@@ -53,7 +54,7 @@ def run(options: Namespace) -> int:
 
     keep_freed_memory()
     streamer = Streamer(
-        Model.load(options.model, options.device),
+        Model.load(options.model, options.device, options.net),
         options.mask,
         options.max_attenuation_db,
         options.keep_above_band,

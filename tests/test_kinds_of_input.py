@@ -34,7 +34,7 @@ def test_long_recordings_with_labels(recipe, tmp_path):
     write(tmp_path / "field/unlabelled.wav", audio)
     (tmp_path / "dawn.txt").write_text("".join(rows))
     labels = ("--labels", "dawn.txt", "--columns", "start,duration,label", "--target", "wren")
-    output = recipe.run("--recordings", "field", *labels, *TAG)
+    output = recipe.prepare_and_run_here(("--recordings", "field", *labels), *TAG)
     assert "Events: wren (10)" in output
     assert "unlabelled.wav: no label mentions it" in output
     (folder,) = {p.parent for p in recipe.folder.glob("data/*/train_noisy/segments")}
@@ -58,7 +58,7 @@ def test_kaldi_directories_with_segments_pipes_and_references(recipe, tmp_path):
     for name, text in tables.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text)
-    output = recipe.run("--noisy", "noisy", "--noise", "noise", *TAG)
+    output = recipe.prepare_and_run_here(("--noisy", "noisy", "--noise", "noise"), *TAG)
     assert "1_2-b runs on to 9.50 s; it is used as far as it goes" in output
     # The end of 1_2 is held out, and its reference must be the same stretch.
     clean, added = (sound(9, 0)[int(6.875 * RATE) :] for sound in (calls, noise))
@@ -71,12 +71,14 @@ def test_kaldi_directories_with_segments_pipes_and_references(recipe, tmp_path):
 def test_clean_sounds_are_mixed_at_the_listed_snr_whatever_the_number_of_jobs(
     recipe, corpus, tmp_path, monkeypatch
 ):
-    options = ("--clean", corpus / "clean", "--noise", corpus / "noise", *TAG)
-    recipe.run(*options, "--nj", 1)
+    options = ("--clean", corpus / "clean", "--noise", corpus / "noise", "--tag", "a")
+    options += ("--train-args", f"{TINY} --max-steps 4")
+    recipe.run_here(*options)
     assert recipe.results("a")["by_snr"] and recipe.results("a")["by_noise"]
     assert_lhotse_imports(recipe)
     other = Recipe.new(tmp_path / "other")
-    other.run(*options, "--nj", 5, "--stop-stage", 3)
+    other.run(*options, "--nj", 5, "--stop-stage", 2)
+    other.run_here(*options, "--stage", 3, "--stop-stage", 3)
     assert other.weights("a") == recipe.weights("a")
 
     monkeypatch.chdir(recipe.folder)
@@ -107,5 +109,8 @@ def test_bat_recordists_are_told_when_the_rate_discards_their_signal(
     write(tmp_path / "noisy/a.wav", 0.1 * chirps + rng.normal(0, 0.01, len(time)), rate)
     write(tmp_path / "noise/a.wav", rng.normal(0, 0.01, (len(time), 2)), 256_000)
     options = ("--noisy", "noisy", "--noise", "noise", "--sample-rate", model_rate)
-    output = recipe.run(*options, *TAG, "--stop-stage", 1 if is_warned else 5)
+    output = recipe.run(*options, *TAG, "--stop-stage", 1)
+    if not is_warned:
+        flags = f"{TINY} --max-steps 4 --sample-rate {model_rate}"
+        output += recipe.run_here("--tag", "a", "--train-args", flags)
     assert ("set 'sample_rate: 384000'" in output) == is_warned
