@@ -91,6 +91,19 @@ def textgrid(events, long=True):
         "start,duration,label\n2 s,1000 ms,wren",
         "start,end,label,present\n2,3,wren,yes\n6,7,wren,no",
         "2|3|wren\n\\|100|200\nTotal||1",
+        "file,start,end,label\na.wav,2,3,wren\na.wav Total,,,1\nGrand Total,,,1",
+        "start,duration,label\n2,1,wren\n,1,Total",
+        "start,end,label\n2,3,wren\n\nExported on 2021-06-03",
+        "start;end;label\n2,0 秒;3000 мс;wren",
+        "file,start_time,end_time,owl,wren\na.wav,2,3,0,1\na.wav,3,6,1,0\na.wav,6,9,0,0",
+        "segment_id|start_time_seconds|end_time_seconds|label\na|2|3|wren\nb|6|7|wren",
+        "a,2.0,3.0,wren\nb,6.0,7.0,wren",
+        "2.0|3.0|wren|a.wav\n6.0|7.0|wren|b.wav",
+        "Audiofilename,Starttime,Endtime,WREN\na.txt,2,3,POS",
+        "Name|Start|Duration|Time Format|Type\nwren|0:02.000|0:01.000|decimal|Cue",
+        "Begin Time - hh:mm:ss.ms|Begin Time - ss.msec|End Time - ss.msec|calls\n"
+        "00:00:02.000|2.0|3.0|wren",
+        "2|3|wren\n6|7|not wren\n8|9|wrentit",
         "SPEAKER a 1 2 1 <NA> <NA> wren <NA>\nSEGMENT a 1 0 10 <NA> eval <NA> <NA>",
     ],
 )
@@ -122,6 +135,17 @@ def test_columns_that_cannot_be_told_are_asked_for_and_can_be_named(text, column
         ("2|3|wren\n4|5|no call\n6|7|wren?", []),
         ("2|3|wren\n4|5|owl\n6|7|????", ["wren"]),
         ("2|3|wren\n6|7|", ["wren"]),
+        ("2|3|wren\n6|7|-", ["wren"]),
+        ("2|3|wren\n6|7|Wren_song", ["wren"]),
+        ("2|3|Myotis myotis\n6|7|Myotis sp.", ["Myotis myotis"]),
+        ("2|3|wren\n4|5|not wren\n6|7|cf. wren", []),
+        ("start,end,wren\n2,3,True\n4,5,False\n6,7,", []),
+        ("start,end,label,presence\n2,3,wren,1.0\n4,5,wren,0.0\n6,7,wren,U", []),
+        ("start,end,label,Accepted\n2,3,USV,TRUE\n6,7,USV,FALSE", []),
+        (
+            {"a.csv": "start,end,species\n2,3,wren", "a.txt": "start,end,call_type\n6,7,song"},
+            ["wren"],
+        ),
         ("Audiofilename,Starttime,Endtime,A,B\na.wav,2,3,POS,NEG\na.wav,6,7,PSO,NEG", []),
         ({"a.csv": "start,end,label\n2,3,wren", "a.txt": "start,end,notes\n6,7,faint"}, ["wren"]),
         ("start,end,label\n2,3,wren\n6,7,NA", ["wren"]),
@@ -134,6 +158,10 @@ def test_columns_that_cannot_be_told_are_asked_for_and_can_be_named(text, column
 def test_what_is_unsure_is_neither_event_nor_noise(tables, targets):
     noisy, noise = split(tables, targets=targets)
     assert (noisy, noise) == ({"a.wav": [(2, 3)]}, {"a.wav": [(0, 2), (3, 6), (7, 10)]})
+
+
+def test_a_column_of_flags_beside_events_is_no_class():
+    assert split("start,end,faint\n2,3,0\n6,8,1")[0] == {"a.wav": [(2, 3), (6, 8)]}
 
 
 def test_a_class_that_is_asked_for_is_an_event_whatever_its_name():
@@ -173,6 +201,9 @@ def rows(*names):
         (rows("/disk1/may/x.wav"), ["disk2/may/x.wav"], "disk2/may", {"disk2/may/x.wav": 0}),
         (rows("./D/x.wav"), ["a/x.wav"], "a", {"a/x.wav": 0}),
         (rows("x.wav"), ["x.mp3", "x.wav"], "", {"x.wav": 0}),
+        (rows("D:/b/x.wav", "y.wav"), ["a/x.wav", "a/y.wav", "b/x.wav"], "a", {"a/y.wav": 2}),
+        ({"x.l.txt": "0|1", "x.r.txt": "2|3"}, ["x.wav", "x.l.wav"], "", {"x.l.wav": 0}),
+        ({"t.csv": "site,file,start,end\nb,x.wav,2,3"}, ["a/x.wav", "b/x.wav"], "", {"b/x.wav": 2}),
         (rows("x.wav", "x.mp3"), ["x.mp3"], "", {"x.mp3": 2}),
         (rows("X.wav", "x.wav"), ["x.wav", "X.wav"], "", {"X.wav": 0, "x.wav": 2}),
         (rows("x.2.wav", "y"), ["x.wav", "y.wav"], "", {"y.wav": 2}),
@@ -243,7 +274,9 @@ PAGES = {
 }
 
 
-@pytest.mark.parametrize(("page", "name"), [*PAGES.items(), ("cp1250", "żuraw"), ("gbk", "鸟")])
+@pytest.mark.parametrize(
+    ("page", "name"), [*PAGES.items(), ("cp1250", "żuraw"), ("gbk", "鸟"), ("gbk", "目录")]
+)
 def test_the_recordings_names_tell_the_code_page(page, name, caplog):
     table = f"file,start,end\n{name}.wav,2,3".encode(page)
     assert split({"t.csv": table}, [f"{name}.wav", "b.wav"])[0] == {f"{name}.wav": [(2, 3)]}
@@ -327,6 +360,13 @@ WRITERS = {
     ),
     "DCASE few-shot": (
         delimited("Audiofilename,Starttime,Endtime,Q", lambda f, a, b, c: (f, a, b, "POS")),
+        True,
+    ),
+    "table with a column for each class": (
+        delimited(
+            "file,start_time,end_time,wren,Сова,c3",
+            lambda f, a, b, c: (f, a, b, *(int(c == name) for name in ("wren", "Сова", "c3"))),
+        ),
         True,
     ),
     "table": (delimited("filename,onset,offset,event_label", lambda *event: event, "\t"), True),

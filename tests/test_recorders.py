@@ -59,7 +59,33 @@ def test_joined_files_are_read_whole(read, tmp_path, form):
     ]
     audio, warnings = read(b"".join(halves))
     assert place_of(FIRST, audio) == 0 and not warnings
-    assert place_of(SECOND, audio) == pytest.approx(3, abs=0.15 if form in ("MP3", "m4a") else 0)
+    assert place_of(SECOND, audio) == pytest.approx(3, abs=0.15 if form == "m4a" else 0)
+
+
+@pytest.mark.parametrize(
+    ("names", "codec"), [("a.m4a b.mp4", "aac"), ("a.wma b.wma", "wmav2"), ("a.avi b.avi", "mp2")]
+)
+def test_joined_films_and_memos_are_read_whole(read, tmp_path, names, codec):
+    halves = zip(names.split(), (FIRST, SECOND), strict=True)
+    audio, _ = read(b"".join(filmed(tmp_path / n, x, codec).read_bytes() for n, x in halves))
+    assert place_of(SECOND[RATE:-RATE], audio) == pytest.approx(4, abs=0.15)
+
+
+@pytest.mark.parametrize("container", ["FLAC", "AIFF", "MP3"])
+def test_a_file_of_another_kind_is_read_after_a_wav_file(read, container):
+    audio, warnings = read(wav(pcm16(FIRST)) + encoded(SECOND, container))
+    assert place_of(SECOND, audio) == 3 and not warnings
+
+
+def test_a_file_that_is_joined_to_a_broken_one_keeps_its_bytes_in_step(read):
+    first, second = (encoded(half, "WAV", "PCM_24") for half in (FIRST, SECOND))
+    audio, warnings = read(first[: -3 * RATE + 1] + second)
+    assert place_of(SECOND, audio) == 2 and "cut short" in warnings
+
+
+@pytest.mark.parametrize("before", [bytes(461), b"LIST\n\0\0\0INFOICMT\6\0\0\0notes\0"])
+def test_samples_are_found_past_a_broken_chunk(read, before):
+    assert np.allclose(read(wav(pcm16(FIRST), before=before))[0], FIRST, atol=1e-4)
 
 
 def test_tags_between_joined_mp3_files_are_no_damage(read):
@@ -67,7 +93,7 @@ def test_tags_between_joined_mp3_files_are_no_damage(read):
     audio, warnings = read(
         b"".join(tag + encoded(half, "MP3") + b"TAG" + bytes(125) for half in (FIRST, SECOND))
     )
-    assert place_of(SECOND, audio) == pytest.approx(3, abs=0.15) and not warnings
+    assert place_of(SECOND, audio) == 3 and not warnings
 
 
 @pytest.mark.parametrize("container", ["WAV", "FLAC", "OGG"])
@@ -157,7 +183,21 @@ def test_samples_in_more_bytes_than_they_need(read, bits, stored):
 
 def test_a_layout_that_cannot_be_told_is_refused(read):
     with pytest.raises(PulseError, match="24-bit samples in 4 bytes"):
-        read(wav(FIRST.astype("<f4").tobytes(), bits=24, width=4))
+        read(wav((FIRST * 2**31).astype("<i4").tobytes(), bits=24, width=4))
+
+
+def test_floats_under_a_header_for_integers(read):
+    audio, warnings = read(wav(FIRST.astype("<f4").tobytes(), bits=32, width=4))
+    assert np.allclose(audio, FIRST) and "floats" in warnings
+    with pytest.raises(PulseError, match="floats at an unknown scale"):
+        read(wav((FIRST * 2**15).astype("<f4").tobytes(), bits=32, width=4))
+    audio, warnings = read(encoded(FIRST, "WAV", "PCM_32"))
+    assert np.allclose(audio, FIRST, atol=1e-6) and not warnings
+
+
+def test_a_header_that_contradicts_itself_is_told(read):
+    audio, warnings = read(wav(pcm16(FIRST), bits=16, width=4))
+    assert len(audio) == len(FIRST) and "4 bytes to each 16-bit sample" in warnings
 
 
 @pytest.mark.parametrize(
@@ -204,5 +244,9 @@ def test_no_file_with_sound_is_passed_over_in_silence(tmp_path, caplog):
     (tmp_path / "broken.mp4").write_bytes(b"x")
     (tmp_path / "bare.pcm").write_bytes(pcm16(FIRST))
     (tmp_path / "labels.txt").write_text("1\t2\twren\n" * 99, "utf-16")
+    for name in (".pending-1.m4a", "._film.MOV", ".old/a.wav", ".git/config"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
     assert sorted(find_audio(tmp_path)) == ["broken", "film", "memo", "take"]
     assert "must be exported as WAV: bare.pcm" in caplog.text
+    assert "as hidden: .old, .pending-1.m4a\n" in caplog.text

@@ -1,16 +1,22 @@
 """Turn long recordings and their event labels into noisy and noise-only segments."""
 
 import logging
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from pulse.data.datadir import Utterance, scp_value
+from pulse.data.label_classes import (
+    describe_classes,
+    drop_false_classes,
+    heed_denials,
+    meaning_of,
+    wanted_classes,
+)
 from pulse.data.labelled import read_labelled
-from pulse.errors import PulseError, did_you_mean, some
+from pulse.errors import PulseError
 from pulse.io.folders import find_audio
-from pulse.io.labels.content import Event, Meaning, folded
+from pulse.io.labels.content import Event, Meaning
 
 logger = logging.getLogger(__name__)
 SHORTEST_GAP_SECONDS = 0.25
@@ -41,11 +47,12 @@ def segments_from_events(
         recordings, files, labels, options.label_column, options.columns, options.targets
     )
     rows = [row for found in labelled.events.values() for row in found]
-    wanted = _wanted_classes([event for _, event in rows], options.targets, labels)
+    wanted = wanted_classes([event for _, event in rows], options.targets, labels)
     if wanted:
-        _drop_false_classes(labelled.events, wanted)
-        rows = [row for found in labelled.events.values() for row in found]
-    _describe_classes(rows, wanted)
+        drop_false_classes(labelled.events, wanted)
+    heed_denials(labelled.events)
+    rows = [row for found in labelled.events.values() for row in found]
+    describe_classes(rows, wanted)
     noisy: list[Utterance] = []
     noise: list[Utterance] = []
     for recording, path in files.items():
@@ -61,13 +68,13 @@ def segments_from_events(
             noisy.append(Utterance(recording, recording, source))  # Validation reports it.
             continue
         events = [event for _, event in labelled.events.get(recording, [])]
-        events = [event for event in events if _meaning(event, wanted) is not Meaning.NO_EVENT]
+        events = [event for event in events if meaning_of(event, wanted) is not Meaning.NO_EVENT]
         if _fit_recording(events, seconds := length[0], path):
-            sure = [event for event in events if _meaning(event, wanted) is Meaning.EVENT]
+            sure = [event for event in events if meaning_of(event, wanted) is Meaning.EVENT]
             gaps = _gaps(_stretches(events, options.margin, seconds), seconds)
             noisy += _utterances(recording, source, _stretches(sure, options.margin, seconds))
             noise += _utterances(recording, source, gaps)
-    if not any(_meaning(event, wanted) is Meaning.EVENT for _, event in rows):
+    if not any(meaning_of(event, wanted) is Meaning.EVENT for _, event in rows):
         raise PulseError(f"{labels}: no row is a sure event; name a class with --target to use it")
     if not noisy:
         raise PulseError(f"{labels}: no event lies inside any recording; check the times")
@@ -77,64 +84,6 @@ def segments_from_events(
         SHORTEST_GAP_SECONDS,
     )
     return noisy, noise
-
-
-def _names(event: Event) -> set[str]:
-    aliases = event.aliases if event.meaning is Meaning.EVENT else ()
-    return {folded(name) for name in (event.label, *aliases) if name}
-
-
-def _wanted_classes(events: list[Event], targets: Sequence[str], labels: Path) -> set[str]:
-    known = {name for event in events for name in _names(event)}
-    # A class name may itself hold a comma.
-    wanted = {
-        folded(part)
-        for target in targets
-        for part in ([target] if folded(target) in known else target.split(","))
-    }
-    for target in sorted(wanted - known):
-        classes = sorted({event.label for event in events if event.label})
-        listed = f"its classes are {some(classes, 20)}" if classes else "it has no class column"
-        hint = did_you_mean(target, known) or f"; {listed}"
-        raise PulseError(f"{labels}: no event has the class '{target}'{hint}")
-    return wanted
-
-
-def _drop_false_classes(events: dict[str, list[tuple[Path, Event]]], wanted: set[str]) -> None:
-    """A guessed column that never names a target may be one of notes, and shows nothing."""
-    every = (event for rows in events.values() for _, event in rows)
-    trusted = {None, *(event.guessed_from for event in every if wanted & _names(event))}
-    for rows in events.values():
-        rows[:] = [(f, e if e.guessed_from in trusted else replace(e, label="")) for f, e in rows]
-
-
-def _meaning(event: Event, wanted: set[str]) -> Meaning:
-    """A class that the user asks for is an event, whatever its name suggests."""
-    if not wanted:
-        return event.meaning
-    if wanted & _names(event):
-        return Meaning.EVENT
-    if event.meaning is Meaning.EVENT:
-        return Meaning.NO_EVENT if event.label else Meaning.UNSURE
-    return event.meaning
-
-
-def _describe_classes(rows: list[tuple[Path, Event]], wanted: set[str]) -> None:
-    counts = Counter((_meaning(event, wanted), event.label or "no class") for _, event in rows)
-    for meaning, title in (
-        (Meaning.EVENT, "Events"),
-        (Meaning.UNSURE, "Unsure, so neither events nor noise"),
-        (Meaning.NO_EVENT, "Not events, so noise"),
-    ):
-        if found := [f"{name} ({n})" for (m, name), n in counts.most_common() if m is meaning]:
-            logger.info("%s: %s", title, some(found, 30))
-    classless = {file for file, e in rows if not e.label and _meaning(e, wanted) is not e.meaning}
-    if classless:
-        logger.warning(
-            "%s: some events have no class for --target to judge, so they are neither events nor "
-            "noise; if a column holds the classes, name it with --label-column",
-            some(sorted(classless)),
-        )
 
 
 def _fit_recording(events: list[Event], seconds: float, path: Path) -> bool:

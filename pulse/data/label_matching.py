@@ -11,6 +11,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import takewhile
 from operator import eq
 from pathlib import Path
@@ -24,10 +25,13 @@ logger = logging.getLogger(__name__)
 # Folders that say what kind of file they hold, and not where it was recorded.
 _GENERIC_FOLDER = re.compile(
     r"(audio|wav|flac|mp3|sound|recording|label|annotation|selection|table|result|output|textgrid)s?"
-    r"([ _-]?(files|tables|\d+k(hz)?))?|[a-z]:|data|raven|audacity|birdnet|csv|txt|rttm"
+    r"([ _-]?(files|tables|\d+k(hz)?))?|[a-z]:|data|raw|raven|audacity|birdnet|csv|txt|rttm"
 )
 _LABEL_ENDING = re.compile(
     r"(\.table\.?\d*|\.v\d+|\.[^./\d]*|[ _-](labels?|annotations?|events|selections))$", re.I
+)
+_USUAL_ENDING = re.compile(
+    r"(table\.?\d*|selections?|labels?|annotations?|events|birdnet|results|wav|flac|mp3)$", re.I
 )
 Parts = tuple[str, ...]
 
@@ -82,12 +86,19 @@ class RecordingIndex:
         self._labels = labels if labels.is_dir() else labels.parent
         self._root = _parts(os.path.abspath(folder))
         self._below = {key: _parts(path.relative_to(folder)) for key, path in files.items()}
+        stems = (_stem(name) for *_, name in self._below.values())
+        self._dotted = {(_stem(stem),) for stem in stems if "." in stem}
         self._by_name: dict[str, set[str]] = defaultdict(set)
         for recording, (*_, name) in self._below.items():
             # RTTM cannot hold a space, so its writers put an underscore.
             for form in (name, _stem(name)):
                 self._by_name[form].add(recording)
                 self._by_name[form.replace(" ", "_")].add(recording)
+
+    @cached_property
+    def _neighbours(self) -> set[str]:
+        """The folders beside the user's."""
+        return {folded(path.name) for path in Path(os.path.abspath(self.folder)).parent.glob("*/")}
 
     def is_named_for_one(self, file: Path) -> bool:
         return any(_parts(name)[-1] in self._by_name for name in self._names(Mention(file)))
@@ -138,6 +149,9 @@ class RecordingIndex:
         names = [os.path.relpath(mention.file, self._labels)]
         names.append(names[0].removesuffix(mention.file.suffix))
         while (shorter := _LABEL_ENDING.sub("", names[-1])) != names[-1]:
+            # Beside take.left.wav, take.right.txt is for a recording that is not here.
+            if _parts(shorter)[-1:] in self._dotted and not _USUAL_ENDING.search(names[-1]):
+                break
             names.append(shorter)
         return [name for name in names if _parts(name)]
 
@@ -208,7 +222,8 @@ class RecordingIndex:
         is_numbered_alike = _series(foreign) == _series(ours[-1])
         if re.match(r"[/\\]|\w:", name):
             # Higher up, /scratch1 and /scratch2 are disks, not sites.
-            return is_numbered_alike and len(_specific(ours)) >= len(_specific(self._root))
+            is_low = len(_specific(ours)) >= len(_specific(self._root))
+            return is_low and (is_numbered_alike or foreign in self._neighbours)
         top = next(part for part in re.split(r"[/\\]", name) if part.strip(". "))
         beside = Path(os.path.abspath(self.folder)).parent / top
         return is_numbered_alike or os.path.isdir(beside)

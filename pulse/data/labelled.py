@@ -12,7 +12,7 @@ from pulse.errors import PulseError, some
 from pulse.io.audio import open_audio
 from pulse.io.folders import is_audio, walk
 from pulse.io.labels import read_labels
-from pulse.io.labels.content import Event, Labels, Meaning, NotLabels
+from pulse.io.labels.content import Event, Expected, Labels, Meaning, NotLabels
 from pulse.io.sources import STANDARD_STREAM
 
 logger = logging.getLogger(__name__)
@@ -48,8 +48,8 @@ def read_labelled(
     targets: Collection[str],
 ) -> LabelledRecordings:
     index = RecordingIndex(folder, files, labels)
-    names = {*targets, *(part for path in files.values() for part in path.absolute().parts)}
-    contents = dict(_read_files(labels, index, label_column, columns, names))
+    expected = Expected([path.absolute() for path in files.values()], targets)
+    contents = dict(_read_files(labels, index, label_column, columns, expected))
     for (form, used), count in Counter((c.form, c.columns) for c in contents.values()).items():
         logger.info("Labels: %s, %d file%s%s", form, count, "s" * (count > 1), used and f": {used}")
     mentions = {
@@ -105,7 +105,7 @@ def _read_files(
     index: RecordingIndex,
     label_column: str | None,
     columns: str | None,
-    names: Collection[str],
+    expected: Expected,
 ) -> Iterator[tuple[Path, Labels]]:
     files = [labels]
     if str(labels) == STANDARD_STREAM and not labels.exists():
@@ -119,7 +119,7 @@ def _read_files(
             )
     for file in files:
         try:
-            yield file, read_labels(file, label_column, columns, names)
+            yield file, read_labels(file, label_column, columns, expected)
         except NotLabels as error:
             if len(files) == 1 or index.is_named_for_one(file):
                 raise

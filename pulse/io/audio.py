@@ -13,6 +13,7 @@ from pulse.errors import PulseError
 from pulse.io.byte_ranges import ByteRange
 from pulse.io.digests import file_state
 from pulse.io.headers import CUT_SHORT, Part, corrected_parts
+from pulse.io.joins import split_joined
 from pulse.io.sources import open_bytes
 
 MAX_RATE = 2_000_000
@@ -119,7 +120,7 @@ class AudioReader:
         return file
 
     def _decode(self) -> soundfile.SoundFile:
-        from pulse.io.ffmpeg import Decoder, Undecodable, split_joined
+        from pulse.io.ffmpeg import Decoder, Undecodable
 
         decoder = Decoder(self.rate, self.channels)
         scratch = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115

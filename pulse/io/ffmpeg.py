@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import pairwise
 from typing import Any
 
 import av
@@ -21,7 +20,6 @@ _DAMAGED = "parts of it are damaged or missing, so later sounds may come early"
 _GAPS = "parts of it are damaged or missing, and silence stands in for them"
 _JITTER_SECONDS, _LONGEST_GAP_SECONDS = 0.1, 600
 _MP3_FRAME = 1152
-_OGG_PAGE, _OGG_FIRST_PAGE = b"OggS\0", b"OggS\0\x02"
 
 
 class Undecodable(Exception):
@@ -65,17 +63,6 @@ def lasts(file: ByteRange, frames: int, rate: int) -> bool:
 
 def _has_length_frame(file: ByteRange) -> bool:
     return any(mark in file.at(after_id3(file), 48) for mark in (b"Xing", b"Info", b"VBRI"))
-
-
-def split_joined(file: ByteRange) -> list[ByteRange]:
-    """The FLAC, Ogg or MP4 files that were joined. FFmpeg reads on through other kinds."""
-    head, starts = file.at(0, 12), [0]
-    if head[4:8] == b"ftyp" or head.startswith(b"fLaC"):
-        starts = list(file.find_all(head[: 8 if head.startswith(b"fLaC") else 12]))
-    elif head.startswith(_OGG_FIRST_PAGE):
-        pages = [(at, file.at(at, 6) == _OGG_FIRST_PAGE) for at in file.find_all(_OGG_PAGE)]
-        starts += [at for (_, follows), (at, first) in pairwise(pages) if first and not follows]
-    return [ByteRange(file, start, stop) for start, stop in pairwise([*starts, file.size])]
 
 
 class Decoder:

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 from pulse.errors import PulseError, some
@@ -37,8 +38,11 @@ _SYSTEM_FOLDERS = ("__MACOSX", "$RECYCLE.BIN", "System Volume Information", "@ea
 _MAX_ID_BYTES = 160
 
 
-def walk(folder: Path) -> Iterator[Path]:
-    """Every visible file below `folder`, in a fixed order, following links once."""
+def walk(folder: Path, hidden: list[Path] | None = None) -> Iterator[Path]:
+    """Every visible file below `folder`, in a fixed order, following links once.
+
+    The hidden files and folders are added to `hidden`.
+    """
     if not folder.is_dir():
         raise PulseError(f"{folder}: no such folder")
 
@@ -51,6 +55,8 @@ def walk(folder: Path) -> Iterator[Path]:
             folders.clear()
             continue
         visited.add(real)
+        if hidden is not None:
+            hidden += (Path(parent, name) for name in sorted(folders + files) if name[0] == ".")
         folders[:] = sorted(f for f in folders if f[0] != "." and f not in _SYSTEM_FOLDERS)
         yield from (Path(parent, name) for name in sorted(files) if name[0] != ".")
 
@@ -81,14 +87,23 @@ def is_audio(path: Path) -> bool:
             return suffix in VIDEO_SUFFIXES
 
 
+def _seems_to_hold_sound(path: Path) -> bool:
+    """macOS keeps a file's attributes in one of its name with `._` in front."""
+    names = chain([path.name], (name for _, _, files in os.walk(path) for name in files))
+    return any(has_media_suffix(name) and not name.startswith("._") for name in names)
+
+
 def find_audio(folder: Path) -> dict[str, Path]:
     """The recordings below `folder` by id. An id comes from the path, less its extension."""
     recordings: list[Path] = []
     others: list[Path] = []
-    for path in walk(folder):
+    hidden: list[Path] = []
+    for path in walk(folder, hidden):
         (recordings if is_audio(path) else others).append(path)
     if opaque := [path.name for path in others if path.suffix.lower() in _OPAQUE_SUFFIXES]:
         logger.warning("%s: may hold sound, but must be exported as WAV: %s", folder, some(opaque))
+    if sounds := [path.name for path in hidden if _seems_to_hold_sound(path)]:
+        logger.warning("%s: passed over, as hidden: %s", folder, some(sounds))
     if not recordings:
         raise PulseError(f"{folder}: no audio files here or in its subfolders; check the path")
     if others:

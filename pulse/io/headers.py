@@ -7,14 +7,12 @@ at the end of the first of several joined files.
 import math
 import re
 import struct
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from pulse.errors import PulseError
 from pulse.io.byte_ranges import ByteRange
 from pulse.io.chunks import RIFF, Chunk, Container, after_id3, container_of
+from pulse.io.joins import start_of_next_file
+from pulse.io.sample_layouts import correct_layout, is_plain
 
 CUT_SHORT = "the file is cut short or damaged"
 _UNDERSTATED = "its header gives too short a length, as after a loss of power"
@@ -22,8 +20,7 @@ _UNDERSTATED = "its header gives too short a length, as after a loss of power"
 _STREAMING = (range(0x7FFF0000, 1 << 32), range((1 << 63) - 256, 1 << 64))
 # Tags that are no chunks, and chunks that are still known when they are cut short.
 _TAG_STARTS = (b"ID3", b"APETAGEX", b"LIST", b"id3 ", b"guan", b"iXML", b"bext")
-_LEAST_EXTRA_BYTES, _MAX_METADATA_BYTES = 512, 1 << 24
-_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_LEAST_EXTRA_BYTES, _SOUGHT_BYTES, _MAX_METADATA_BYTES = 512, 1 << 16, 1 << 24
 
 
 @dataclass
@@ -49,9 +46,14 @@ def corrected_parts(name: str, file: ByteRange) -> list[Part]:
         container = container_of(rest)
         chunks = list(container.chunks(rest)) if container else []
         audio = [c for c in chunks if container and c.name == container.audio_chunk]
+        if container is RIFF and not audio:
+            chunks = _sought_chunks(rest)
+            audio = chunks[1:]
         if not container or not audio:
             return [*parts, _without_chunks(rest)]
-        end = _start_of_next_file(rest, audio[0])
+        samples = range(audio[0].start, audio[0].start + audio[0].size)
+        is_true = _true_size(rest, container, audio[0])[0] == audio[0].size
+        end = start_of_next_file(rest, samples, is_true)
         rest = ByteRange(rest, 0, end)
         further = [c for c in audio[1:] if c.size and c.start + c.size <= rest.size]
         for chunk in [audio[0], *further]:
@@ -60,14 +62,14 @@ def corrected_parts(name: str, file: ByteRange) -> list[Part]:
     return parts
 
 
-def _start_of_next_file(file: ByteRange, audio: Chunk) -> int | None:
-    end = min(audio.start + audio.size, file.size)
-    nearby = ByteRange(file, end, min(end + _MAX_METADATA_BYTES, file.size))
-    for place in nearby.find_all(file.at(0, 4)):
-        if file.at(end + place + 8, 3) == file.at(8, 3):
-            return end + place
-    is_mp3 = end < after_id3(file, end) < file.size - _LEAST_EXTRA_BYTES
-    return end if is_mp3 and file.at(after_id3(file, end), 1) == b"\xff" else None
+def _sought_chunks(file: ByteRange) -> list[Chunk]:
+    """The layout and the samples of a WAV file in which a false size breaks the chain of chunks."""
+    head = file.at(0, _SOUGHT_BYTES)
+    if not (match := re.search(rb"(fmt .\0\0\0).*?(data)", head, re.DOTALL)):
+        return []
+    chunks = [RIFF.chunk_at(file, match.start(group)) for group in (1, 2)]
+    # The word may be part of a comment, but then no fitting size follows it.
+    return chunks if file.size / 2 < chunks[1].start + chunks[1].size <= file.size else []
 
 
 def _with_chunks(
@@ -82,13 +84,14 @@ def _with_chunks(
         return Part(ByteRange(file, audio.start, audio.start + size, header), faults)
     layout = bytearray(file.at(form.start, form.size).ljust(16, b"\0"))
     samples = ByteRange(file, audio.start, audio.start + size)
-    spare_bits = _widen(name, layout, samples)
-    is_plain = _codec(layout) in (_PCM, _FLOAT)
+    spare_bits, layout_faults = correct_layout(name, layout, samples)
     # Other codecs keep their exact length in a chunk of their own.
-    if not is_plain and size == audio.size:
+    if not is_plain(layout) and size == audio.size:
         return Part(file, faults)
     header = _wav_header(bytes(layout), size)
-    return Part(ByteRange(samples, prefix=header), faults, spare_bits, is_plain)
+    return Part(
+        ByteRange(samples, prefix=header), faults + layout_faults, spare_bits, is_plain(layout)
+    )
 
 
 def _true_size(file: ByteRange, container: Container, audio: Chunk) -> tuple[int, list[str]]:
@@ -110,51 +113,12 @@ def _is_metadata(file: ByteRange, container: Container, position: int) -> bool:
     return file.at(position, 8).startswith(_TAG_STARTS) or container.has_chunk_at(file, position)
 
 
-def _codec(layout: bytearray) -> int:
-    codec = int.from_bytes(layout[:2], "little")
-    return int.from_bytes(layout[24:26], "little") if codec == _EXTENSIBLE else codec
-
-
 def _wav_header(layout: bytes, size: int) -> bytes:
     chunks = RIFF.pack(b"fmt ", layout) + b"data" + RIFF.size_field(size)
     if size < 0xFFFF0000:
         return b"RIFF" + RIFF.size_field(4 + len(chunks) + size) + b"WAVE" + chunks
     sizes = RIFF.pack(b"ds64", struct.pack("<QQQI", 40 + len(chunks) + size, size, 0, 0))
     return b"RF64\xff\xff\xff\xffWAVE" + sizes + chunks[:-4] + b"\xff" * 4
-
-
-def _widen(name: str, layout: bytearray, samples: ByteRange) -> int:
-    """Declare samples that are stored in more bytes than they need at their stored width.
-
-    The header does not say which of the bytes are used, so the samples must. Returns the number of
-    unused bits at the top.
-    """
-    channels, rate, byte_rate, block, bits = struct.unpack_from("<HIIHH", layout, 2)
-    width, used = block // max(channels, 1), -(-bits // 8)
-    if _codec(layout) != _PCM or not 1 < used < width <= 4 or block != width * channels:
-        return 0
-    fits_top = fits_bottom = True
-    for values in _sample_bytes(samples, width):
-        top = values[:, used:]
-        sign = np.where(values[:, used - 1 : used] > 127, 255, 0)
-        fits_top &= not values[:, : width - used].any()
-        fits_bottom &= bool(np.all((top == sign) | (top == 0)))
-        if not (fits_top and fits_bottom):
-            break
-    if fits_top or fits_bottom:
-        struct.pack_into("<H", layout, 14, 8 * width)
-        return 0 if fits_top else 8 * (width - used)
-    if bits > 16 and byte_rate == rate * block:
-        raise PulseError(
-            f"{name}: holds {bits}-bit samples in {width} bytes each, and does not show which of "
-            "the bytes they are; export it again from the program that wrote it"
-        )
-    return 0  # It is the block size that is wrong, and libsndfile ignores that.
-
-
-def _sample_bytes(samples: ByteRange, width: int) -> Iterator[np.ndarray]:
-    for block in samples.blocks(size=width << 18):
-        yield np.frombuffer(block, np.uint8, len(block) // width * width).reshape(-1, width)
 
 
 def _without_chunks(file: ByteRange) -> Part:

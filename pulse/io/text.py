@@ -63,11 +63,23 @@ def read_lines(
     if encoding == "utf-8" and b"\0" in raw:
         raise _not_text(path, raw)
     try:
-        return _split(raw.decode(encoding), path)
+        text = raw.decode(encoding)
+        if evidence and encoding == "utf-8":
+            text = _unless_by_chance(text, raw, evidence)
+        return _split(text, path)
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise PulseError(f"{path}: damaged {encoding} text; save it as UTF-8") from error
     return _split(_decode_legacy(bytes(raw), path, evidence), path)
+
+
+def _unless_by_chance(text: str, raw: bytearray, evidence: Evidence) -> str:
+    """A few Chinese or Korean characters in a code page can be valid UTF-8 too."""
+    if not text.isascii() and max(text) < "\u0800" and not evidence(text):
+        for page in ("gb18030", "cp949", "cp950"):
+            if evidence(other := raw.decode(page, "replace")) and "\ufffd" not in other:
+                return other
+    return text
 
 
 def _not_text(path: Path, start: bytes | bytearray = b"") -> PulseError:

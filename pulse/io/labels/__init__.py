@@ -15,12 +15,13 @@ from pulse.io.labels import (
     headless_table,
     kaleidoscope,
     named_columns,
+    one_hot,
     raven,
     rttm,
     sonic_visualiser,
     textgrid,
 )
-from pulse.io.labels.content import LabelFile, Labels, NotLabels
+from pulse.io.labels.content import Expected, LabelFile, Labels, NotLabels
 from pulse.io.text import read_lines
 
 #: In the order in which they are tried.
@@ -32,6 +33,7 @@ FORMS: dict[str, Callable[[LabelFile], Labels | None]] = {
     "Raven": raven.read,
     "Kaleidoscope": kaleidoscope.read,
     "DCASE few-shot": few_shot.read,
+    "table with a column for each class": one_hot.read,
     "table": headed_table.read,
     "Audacity": audacity.read,
     "table with no header": headless_table.read,
@@ -43,10 +45,10 @@ def read_labels(
     path: Path,
     label_column: str | None = None,
     columns: str | None = None,
-    names: Collection[str] = (),
+    expected: Expected | None = None,
 ) -> Labels:
-    """`columns` is as for `--columns`. `names` are of recordings and classes that it may hold."""
-    file = LabelFile(path, [], label_column, columns, names)
+    """`columns` is as for `--columns`."""
+    file = LabelFile(path, [], label_column, columns, expected or Expected())
 
     def check_start(lines: list[str]) -> None:
         # Names that are not ASCII are not decoded yet.
@@ -54,7 +56,8 @@ def read_labels(
             _read(replace(file, lines=lines[:_CHECKED_LINES], is_whole=False))
 
     def evidence(text: str) -> int:
-        return names_as_evidence([*names, path.name, label_column or "", columns or ""])(text)
+        names = [*file.expected.foreign_names, path.name, label_column or "", columns or ""]
+        return names_as_evidence(names)(text)
 
     return _read(replace(file, lines=read_lines(path, evidence=evidence, check_start=check_start)))
 

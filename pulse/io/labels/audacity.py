@@ -2,6 +2,7 @@
 
 import re
 
+from pulse.io.folders import has_media_suffix
 from pulse.io.labels.content import LabelFile, Labels
 from pulse.io.labels.headless_table import DURATION_HINT
 from pulse.io.labels.roles import Roles, read_events
@@ -21,7 +22,8 @@ def read(file: LabelFile) -> Labels | None:
     ]
     firsts = (_fields(line) for _, line in rows[:SEARCHED_ROWS])
     timed = [fields for fields in firsts if _are_times(fields[:2])]
-    if not timed or any(map(_has_other_numbers, timed)):
+    names_files = any(has_media_suffix(cell) for fields in timed for cell in fields[3:])
+    if not timed or names_files or any(map(_has_other_numbers, timed)):
         return None
     if _is_title(rows[0][1]):
         del rows[0]

@@ -5,27 +5,53 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePath
 from unicodedata import normalize
 
 from pulse.errors import PulseError
 
 _NO_EVENT = re.compile(
-    r"no ?(calls?|events?|birds?|bats?|detections?|speech|signal)|none|nothing|absent"
+    r"no ?(calls?|events?|birds?|bats?|detections?|speech|signal|songs?|sounds?)"
+    r"|none|nothing|absent"
     r"|neg(ative)?|(not( the| a)?|non|no) ?target|non ?speech|noise|background( noise)?"
     r"|sil(ent|ence)?|false (positive|alarm)"
 )
 _UNSURE = re.compile(
     r"(unk(nown?|n)?|unsure|uncertain|unclear|unid(entified)?|no ?id|not sure|maybe|possibl[ey]"
-    r"|probabl[ey]|doubtful|indet(erminate)?)( \S+){0,2}|(\S+ ){0,3}\S*\?\)?|\?.*"
+    r"|probabl[ey]|doubtful|indet(erminate)?|cf\.?)( \S+){0,2}|(\S+ ){0,3}\S*\?\)?|\?.*"
     r"|(\S+ ){1,3}\(?(unsure|uncertain)\)?"
 )
 #: What spreadsheets, R and pandas put in an empty cell.
-MISSING = ("", "NA", "<NA>", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
+MISSING = ("", "-", "NA", "<NA>", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
 
 
 class NotLabels(PulseError):
     """The file is in none of the label forms."""
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What the labels are likely to mention, which helps to tell their columns and code page."""
+
+    recordings: Collection[PurePath] = ()
+    targets: Collection[str] = ()
+
+    @cached_property
+    def stems(self) -> set[str]:
+        return {folded(path.stem) for path in self.recordings}
+
+    @cached_property
+    def folders(self) -> set[str]:
+        return {folded(path.parent.name) for path in self.recordings}
+
+    @cached_property
+    def classes(self) -> set[str]:
+        return {folded(name) for text in self.targets for name in (text, *text.split(","))}
+
+    @cached_property
+    def foreign_names(self) -> set[str]:
+        parts = (part for path in self.recordings for part in path.parts)
+        return {name for name in (*parts, *self.targets) if not name.isascii()}
 
 
 @dataclass(frozen=True)
@@ -34,8 +60,7 @@ class LabelFile:
     lines: list[str]
     label_column: str | None
     columns: str | None
-    #: Of the recordings and classes that it may mention.
-    names: Collection[str]
+    expected: Expected
     #: If not, `lines` is the start of a large file, and a form need only say if it is its own.
     is_whole: bool = True
 
@@ -61,7 +86,7 @@ class Event:
     meaning: Meaning = Meaning.EVENT
     #: Further names by which `--target` finds it.
     aliases: tuple[str, ...] = ()
-    #: The column that the class is from, if its title does not say that it holds classes.
+    #: The column that the class is from, if its title leaves doubt that it holds the classes.
     guessed_from: str | None = None
     #: The recording in which it ends, if that is a later one.
     runs_into: str | None = None

@@ -1,6 +1,6 @@
 """Any table whose header names a start, and an end or a duration: DCASE's and BirdNET's too."""
 
-from pulse.io.labels.content import LabelFile, Labels
+from pulse.io.labels.content import LabelFile, Labels, folded
 from pulse.io.labels.roles import Roles, file_column, label_column, read_events
 from pulse.io.labels.sheet import Sheet, with_header
 
@@ -43,4 +43,5 @@ def _site_column(sheet: Sheet, file: str | None) -> str | None:
     """Recorders name files after the time, so sites share names, and only this tells them apart."""
     site = sheet.first(_SITE)
     pairs = {(row[file], row[site]) for row in sheet.rows if row[site]}
-    return site if len(dict(pairs)) < len(pairs) else None
+    names_folders = any(folded(name) in sheet.file.expected.folders for _, name in pairs)
+    return site if names_folders or len(dict(pairs)) < len(pairs) else None

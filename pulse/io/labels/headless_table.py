@@ -5,7 +5,7 @@ from collections import Counter
 
 from pulse.io.folders import has_media_suffix
 from pulse.io.labels.content import LabelFile, Labels, NotLabels
-from pulse.io.labels.roles import Roles, read_events
+from pulse.io.labels.roles import Roles, names_stems, read_events
 from pulse.io.labels.sheet import (
     DELIMITERS,
     SEARCHED_ROWS,
@@ -58,9 +58,11 @@ def _kinds(cells: list[str]) -> str:
 
 
 def _roles(sheet: Sheet, layout: str, delimiter: str) -> Roles | None:
-    if not (match := _LAYOUT.fullmatch(layout)):
+    if layout.startswith("tnnt") and names_stems(sheet, sheet.columns[0]):
+        layout = f"f{layout[1:]}"
+    if not (match := _LAYOUT.fullmatch(layout.removesuffix("f") if layout[0] == "n" else layout)):
         return None
-    start, end, *rest = sheet.columns[layout.index("n") : len(layout)]
+    start, end, *rest = sheet.columns[layout.index("n") : match.end()]
     # The same end in every row is a duration.
     if len(set(sheet.values(end))) == 1 < len(set(sheet.values(start))):
         return None
@@ -73,6 +75,6 @@ def _roles(sheet: Sheet, layout: str, delimiter: str) -> Roles | None:
         if is_whole or any(high <= max(low, _LOWEST_TOP_HZ) for low, high in bands):
             return None
         rest = rest[2:]
-    file = sheet.columns[0] if layout[0] == "f" else None
+    file = sheet.columns[layout.index("f")] if "f" in layout else None
     texts = [*rest, *sheet.columns[1 : layout.index("n")]]
     return Roles(start, end, file=file, label=texts[0] if texts else None)

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from pulse.errors import PulseError, some
 from pulse.io.folders import has_media_suffix
 from pulse.io.labels.content import MISSING, Event, Labels, Meaning, classed_event, folded
 from pulse.io.labels.sheet import Row, Sheet, is_total
 from pulse.io.labels.times import SAMPLES, parse_time, read_time, refuse_thousands
+from pulse.io.labels.verdicts import VERDICTS, judged
 
 # Column names, best first.
 FILE = (
@@ -18,23 +20,17 @@ FILE = (
 ).split()
 LABEL = (
     "eventlabel label species annotation class event speciescode commonname category calltype tag "
-    "tags type name text labels speciesebirdcode ebirdcode scientificname classname manualid "
-    "autoid top1match"
+    "tags name type text labels speciesebirdcode ebirdcode scientificname classname manualid "
+    "autoid top1match behavior speciesid classid"
 ).split()
-_VAGUE = ("type", "name", "text")
+_VAGUE = "annotation category calltype tag tags name type text behavior".split()
+_MAY_NAME_FILES = re.compile(r".*(file|clip|segment|rec|audio|sound|wav|item|utt|video|fname).*")
+_SENTENCE = re.compile(r"[^\W\d]+:?( \S+)+")
 _OTHER_NAMES = "species speciescode commonname scientificname speciesebirdcode ebirdcode".split()
-_NOT_LABEL = re.compile(
-    r"selection|view|channel|end(file|path)|folder|indir|site|annotator|observer"
+NOT_LABEL = re.compile(
+    r"selection|view|channel|end(file|path)|folder|indir|site|annotator|observer|index|id|selec"
     r"|.*(date|time|freq).*"
 )
-# Columns that say if the sound is there, and if the row can be trusted.
-_PRESENCE = ("present", "presence", "detected", "detection", "target", "istarget", "hasbird")
-_TRUST = (
-    "verified valid validated validation correct confirmed certain sure certainty confidence status"
-).split()
-_DOUBT = ("unsure", "uncertain")
-_NO = re.compile(r"0|n|no|f|false|neg(ative)?|absent|rejected|incorrect|wrong|fp")
-_YES = re.compile(r"1|y|yes|t|true|x")
 
 
 @dataclass(frozen=True)
@@ -58,7 +54,14 @@ def file_column(sheet: Sheet) -> str | None:
     filled = [
         name for name in FILE if name in sheet.columns and (sheet.values(name) or not sheet.rows)
     ]
-    return next(filter(names_files, [*filled, *sheet.columns]), None) or next(iter(filled), None)
+    by_stem = (n for n in sheet.columns if _MAY_NAME_FILES.fullmatch(n) and names_stems(sheet, n))
+    return next(chain(filter(names_files, [*filled, *sheet.columns]), filled, by_stem), None)
+
+
+def names_stems(sheet: Sheet, column: str) -> bool:
+    """Whether it names a recording, with no suffix. A bare number could count anything."""
+    words = (folded(value) for value in sheet.values(column) if parse_time(value) is None)
+    return not sheet.file.expected.stems.isdisjoint(words)
 
 
 def label_column(sheet: Sheet, *taken: str | None) -> str | None:
@@ -76,7 +79,7 @@ def label_column(sheet: Sheet, *taken: str | None) -> str | None:
     worded = (
         name
         for name in free
-        if not _NOT_LABEL.fullmatch(name) and name not in (*_PRESENCE, *_TRUST, *_DOUBT)
+        if not NOT_LABEL.fullmatch(name) and name not in VERDICTS
         if any(re.search(r"[^\W\d]", v) and parse_time(v) is None for v in sheet.values(name))
     )
     return next(usual, None) or sheet.first(LABEL) or next(worded, None)
@@ -104,9 +107,11 @@ def read_events(
     is_guess = not is_named and (roles.label in _VAGUE or roles.label not in LABEL)
     for row in _data_rows(sheet, roles, times):
         recording = _recording(row, roles)
+        # Some of DCASE's tables give their own name for the recording's.
+        recording = None if recording == sheet.file.path.name else recording
         labels.events.setdefault(recording, [])
         aliases = [] if sheet.file.label_column else [row[name] for name in _OTHER_NAMES]
-        event = _judged(row, classed_event(0, 0, row[roles.label], aliases), roles)
+        event = judged(row, classed_event(0, 0, row[roles.label], aliases), roles.label)
         is_timeless = all(row[name] in MISSING for name in times)
         if is_timeless and (event.meaning is Meaning.NO_EVENT or (recording and not event.label)):
             continue
@@ -126,12 +131,14 @@ def _describe(sheet: Sheet, role: str, column: str) -> str:
 def _data_rows(sheet: Sheet, roles: Roles, times: list[str]) -> Iterator[Row]:
     for row in sheet.rows:
         has_times = all(parse_time(row[name]) is not None for name in times)
-        cells = list(row.cells.values())
+        cells = [text for text in row.cells.values() if text]
         is_bare_sum = not any(
             row[name] for name in (roles.start, roles.end, roles.file, roles.label)
         )
         is_last = row is sheet.rows[-1]
-        if not (is_total(sheet.file, cells, has_times, is_last) or (is_last and is_bare_sum)):
+        is_footer = len(cells) == 1 and bool(_SENTENCE.fullmatch(row[roles.start]))
+        is_sum = is_total(sheet.file, cells, has_times, is_last)
+        if not (is_sum or (is_last and (is_bare_sum or is_footer))):
             yield row
 
 
@@ -142,17 +149,3 @@ def _recording(row: Row, roles: Roles) -> str | None:
         raise PulseError(f"{row.where}: the row names no recording; fill in its file name")
     has_folder = re.search(r"[/\\]", name)
     return name if has_folder else "/".join([*filter(None, (row[c] for c in roles.folders)), name])
-
-
-def _judged(row: Row, event: Event, roles: Roles) -> Event:
-    """Heed the columns in which a reviewer rejected or doubted the row."""
-    for column in (*_PRESENCE, *_TRUST, *_DOUBT):
-        if not row[column] or column == roles.label:
-            continue
-        value = folded(row[column])
-        if column in _PRESENCE and _NO.fullmatch(value):
-            return Event(0, 0, f"not {event.label or 'present'}", Meaning.NO_EVENT)
-        doubts = (_YES if column in _DOUBT else _NO).fullmatch(value)
-        if doubts or classed_event(0, 0, value).meaning is Meaning.UNSURE:
-            return Event(0, 0, f"{event.label}?", Meaning.UNSURE)
-    return event

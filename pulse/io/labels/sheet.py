@@ -8,6 +8,7 @@ from itertools import islice
 from unicodedata import normalize
 
 from pulse.errors import PulseError
+from pulse.io.folders import has_media_suffix
 from pulse.io.labels.content import MISSING, LabelFile, folded
 from pulse.io.labels.times import UNIT_PATTERN, parse_time, unit_named
 
@@ -16,6 +17,7 @@ SEARCHED_ROWS = 32
 _UNIT = re.compile(
     rf"(?:[\s_.(\[/-]+|(?<=[a-z])(?=[A-Z]))(?i:in[ _])?((?i:{UNIT_PATTERN}))[)\].]*$"
 )
+_NOTATION = re.compile(r" - (ss\.msec|hh:mm:ss\.ms)$")
 _OTHER_UNIT = re.compile(r"-*|[(\[].*[)\]]|k?Hz|dB|%")
 _TOTAL = re.compile(
     r"((grand|sub) ?)?(totals?|totale|totaal|sum|summe|gesamt|somme|suma)"
@@ -99,6 +101,11 @@ def sheet_below(file: LabelFile, line: int, delimiter: str, titles: Sequence[str
         f"{name}{unit}" if name in in_seconds and unit not in (None, "s") else name or f"#{number}"
         for number, (name, unit) in enumerate(named, 1)
     ]
+    # ELAN gives each time in several notations.
+    columns = [
+        f"#{n + 1}" if name in columns[:n] and _NOTATION.search(titles[n]) else name
+        for n, name in enumerate(columns)
+    ]
     units = {column: unit for column, (_, unit) in zip(columns, named, strict=True) if unit}
     rows = list(_rows(file, line, delimiter, titles, columns))
     if rows and not any(parse_time(cell) is not None for cell in rows[0].cells.values()):
@@ -139,9 +146,8 @@ def _rows(
 
 def is_total(file: LabelFile, cells: Sequence[str], has_times: bool, is_last: bool) -> bool:
     """Whether a row sums up the others. One that has times must be the last."""
-    first = next(filter(None, cells), "")
-    word = folded(first).rstrip(":")
+    word = next((folded(cell).rstrip(":") for cell in cells if parse_time(cell) is None), "")
     if not (_TOTAL.fullmatch(word) or (_STATISTIC.fullmatch(word) and not has_times)):
         return False
-    is_name = "." in word or any(word == folded(name).rsplit(".", 1)[0] for name in file.names)
+    is_name = has_media_suffix(word) or word in file.expected.stems | file.expected.classes
     return (is_last or not has_times) and not is_name

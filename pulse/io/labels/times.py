@@ -10,14 +10,14 @@ from pulse.io.text import parse_number
 SAMPLES = "samples"
 #: Each unit's spellings, and its seconds. Samples are converted once the rate is known.
 _UNITS = {
-    "s": (r"s|secs?|seconds?|sek|ss\.msec|(h?h:)?m?m:ss(\.\w+)?", 1),
-    "ms": (r"ms|msecs?|millis(econds?)?", 1e-3),
+    "s": (r"s|secs?|seconds?|sek|\u0441|сек|秒|초|ss\.msec|(h?h:)?m?m:ss(\.\w+)?", 1),
+    "ms": (r"ms|msecs?|millis(econds?)?|мс", 1e-3),
     "min": (r"mins?|minutes?", 60),
     SAMPLES: (r"samp(les?)?", 1),
 }
 UNIT_PATTERN = "|".join(spellings for spellings, _ in _UNITS.values())
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
-_WITH_UNIT = re.compile(r"(.*\d)\s*([a-z]+)\.?")
+_WITH_UNIT = re.compile(r"(.*\d)\s*([^\W\d]+)\.?")
 _GROUPED = re.compile(r"\d{1,3}([ ,.'\u2019])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
