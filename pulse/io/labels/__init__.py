@@ -3,7 +3,7 @@
 A form is a module with `read(file)`, which returns None if the file is not of that form.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
