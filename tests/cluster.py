@@ -88,7 +88,7 @@ def running_cluster():
         start("slurmctld", "-D")
         start("slurmd", "-D", "-N", "n1")
         start("slurmd", "-D", "-N", "n2")
-        wait_until(lambda: slurm("sinfo", "--noheader", "-p", "cpu", "-o", "%D %T") == "2 idle")
+        wait_until(lambda: slurm("sinfo", "--noheader", "-p", "cpu", "-o", "%D %T") == "2 idle", pause=0.1)
         yield
     finally:
         for daemon in reversed(daemons):

@@ -4,6 +4,7 @@ import signal
 import sys
 
 import pytest
+import torch
 from cluster import PROGRAMS, queued, running_cluster, slurm
 from helpers import TINY, Corpus, Recipe, wait_until, write_corpus
 
@@ -30,6 +31,8 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if "slow" in item.keywords and not config.getoption("--slow"):
             item.add_marker(pytest.mark.skip(reason="slow; pass --slow"))
+        if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+            item.add_marker(pytest.mark.skip(reason="torch sees no CUDA GPU"))
 
 
 @pytest.fixture(autouse=True)

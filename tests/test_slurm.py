@@ -13,6 +13,7 @@ from helpers import TINY, Recipe, calls, noise, processes, wait_until, weights, 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("empty_queue")]
 LONG = f"{TINY} --steps 200"
 ON_SLURM = ("--backend", "slurm", "--num-nodes", 2)
+TRAINING = (*ON_SLURM, "--tag", "a", "--stage", 3, "--stop-stage", 3, "--train-args")
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -40,14 +41,14 @@ def prepared(undisturbed, tmp_path):
 
 
 def training(recipe, more=""):
-    """Start at stage 3, and return when the student is under way."""
-    process = recipe.start(*ON_SLURM, "--tag", "a", "--stage", 3, "--train-args", f"{LONG} {more}")
+    """Start stage 3, and return when the student is under way."""
+    process = recipe.start(*TRAINING, f"{LONG} {more}")
     wait_until(lambda: "student step 40/" in recipe.log("a") or process.poll() is not None)
     return process
 
 
 def finish(recipe):
-    return recipe.run(*ON_SLURM, "--tag", "a", "--stage", 3, "--train-args", LONG)
+    return recipe.run(*TRAINING, LONG)
 
 
 def resumed_at(recipe):
@@ -82,7 +83,7 @@ def test_stopped_training_resumes_exactly(prepared, undisturbed, how):
     if how != "kill the launcher":
         assert "cancelled" in output and not queued()
     finish(prepared)
-    assert prepared.outcome("a") == undisturbed.outcome("a")
+    assert prepared.weights("a") == undisturbed.weights("a")
     assert how == "kill the launcher" or 40 <= resumed_at(prepared)[0] < 200
 
 
@@ -93,14 +94,14 @@ def test_requeued_training_goes_on_by_itself(prepared, undisturbed, how):
     output = process.communicate()[0]
     assert process.returncode == 0, output
     assert 40 <= resumed_at(prepared)[0] < 200
-    assert prepared.outcome("a") == undisturbed.outcome("a")
+    assert prepared.weights("a") == undisturbed.weights("a")
 
 
 def test_near_its_time_limit_a_job_saves_and_requeues_itself(prepared):
     with (prepared / "conf/slurm.conf").open("a") as conf:
         conf.write("default time=1\n")
     flags = f"{TINY} --steps 999999 --requeue-seconds 45"
-    process = prepared.start(*ON_SLURM, "--tag", "a", "--stage", 3, "--train-args", flags)
+    process = prepared.start(*TRAINING, flags)
     wait_until(lambda: resumed_at(prepared))
     assert "Restarts=1" in slurm("scontrol", "show", "job", *queued())
     process.terminate()
@@ -115,7 +116,7 @@ def test_one_dead_rank_ends_the_job_within_a_minute(prepared, undisturbed):
     assert "1 of 1 jobs failed" in process.communicate(timeout=60)[0]
     assert not queued()
     finish(prepared)
-    assert resumed_at(prepared) and prepared.outcome("a") == undisturbed.outcome("a")
+    assert resumed_at(prepared) and prepared.weights("a") == undisturbed.weights("a")
 
 
 def test_sigkill_in_each_stage_loses_nothing(recipe, corpus, undisturbed):

@@ -1,7 +1,6 @@
 """When to save, stop or requeue: on a timer, on a signal, and near Slurm's time limit."""
 
 import enum
-import math
 import signal
 import time
 from pathlib import Path
@@ -9,8 +8,8 @@ from pathlib import Path
 import torch
 
 from pulse.config.settings import RunSettings
-from pulse.launch.slurm_job import seconds_left
-from pulse.launch.starter import stop_file
+from pulse.launch.slurm_job import TimeLimit
+from pulse.launch.starter import relayed_signals
 from pulse.training.ranks import Ranks
 from pulse.training.trainer import Order
 
@@ -27,25 +26,23 @@ class Action(enum.IntEnum):
 class Interrupts:
     def __init__(self, experiment: Path, settings: RunSettings, ranks: Ranks) -> None:
         self._ranks, self._interval = ranks, settings.checkpoint_seconds
-        self._stop_file = stop_file(experiment)
+        self._experiment = experiment
         self._signalled = Action.GO_ON
         #: The outcome of the latest poll.
         self.action = Action.GO_ON
         self._next_save = time.monotonic() + self._interval
-        self._deadline = math.inf
-        if ranks.is_first and settings.requeue_seconds and (left := seconds_left()) is not None:
-            self._deadline = time.monotonic() + max(left - settings.requeue_seconds, left / 2)
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1):
             signal.signal(number, lambda number, _: self._note(number))
+        self._limit = TimeLimit(settings.requeue_seconds if ranks.is_first else 0)
 
     def poll(self) -> Order:
         """What to do after this step. Every rank must ask, and all get the same answer."""
         votes = torch.zeros(len(Action))
         if self._ranks.is_first:
-            if self._stop_file.exists():
-                self._note(int(self._stop_file.read_text()))
+            for number in relayed_signals(self._experiment):
+                self._note(number)
             votes[Action.SAVE] = time.monotonic() >= self._next_save
-            votes[Action.REQUEUE] = time.monotonic() >= self._deadline
+            votes[Action.REQUEUE] = self._limit.is_near()
         votes[self._signalled] = 1
         self.action = Action(int(self._ranks.sum(votes).nonzero().max()))
         if self.action:

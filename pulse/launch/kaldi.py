@@ -26,7 +26,10 @@ def run_kaldi_launcher(command: Sequence[str]) -> int:
     if not command:
         raise PulseError("usage: pulse launch kaldi run.pl|slurm.pl|queue.pl ARGUMENT...")
     signals, earlier = Signals(), _submitted(command)
-    launcher = subprocess.Popen(command)
+    # Its jobs inherit the run's locks. It must outlive Ctrl-C, or they could not be found.
+    launcher = subprocess.Popen(
+        command, close_fds=False, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_IGN)
+    )
     while launcher.poll() is None:
         received = signals.take()
         if received == signal.SIGUSR1:
@@ -37,10 +40,6 @@ def run_kaldi_launcher(command: Sequence[str]) -> int:
                 return 128 + received
             raise PulseError(f"the jobs of {command[0]} may still be running")
         time.sleep(0.02)
-    # Outside run.sh, Ctrl-C also reaches the launcher, which dies of it first.
-    if launcher.returncode < 0:
-        _cancel(_submitted(command) - earlier, command[0])
-        return 128 - launcher.returncode
     return launcher.returncode
 
 

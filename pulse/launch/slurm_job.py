@@ -63,18 +63,11 @@ def _seconds_left(job: SlurmJob) -> float:
     return ((24 * days + hours) * 60 + minutes) * 60 + seconds
 
 
-def seconds_left() -> float | None:
-    job = own_job()
-    try:
-        return _seconds_left(job) if job else None
-    except PulseError:
-        return None
-
-
 def requeue_own_job() -> bool:
     """Put this job back in the queue; Slurm then ends it. False if that cannot be done."""
     if not (job := own_job()):
         return False
+    logger.info("Asking Slurm to requeue job %s", job.id)
     for pause in _REQUEUE_PAUSES:
         time.sleep(pause)
         try:

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pulse.cpus import usable_cpus
-from pulse.io.files import write_text
 from pulse.launch.allocation import srun
 from pulse.launch.placement import NESTED, step_tasks
 from pulse.launch.processes import Signals, die_with_parent
@@ -18,11 +17,9 @@ from pulse.launch.slurm_job import own_job
 
 logger = logging.getLogger(__name__)
 _SUPERVISED = "PULSE_SUPERVISED"
-
-
-def stop_file(experiment: Path) -> Path:
-    """Carries a signal's number to the ranks. srun and torchrun would kill them instead."""
-    return experiment / ".stop"
+# Carries signals' numbers to the ranks, which srun and torchrun would kill instead. It is there
+# from the start and is changed in place: NFS shows a new file late, but new content at once.
+_STOP_FILE = ".stop"
 
 
 def rank_starter(num_nodes: int, ngpu: int) -> list[str] | None:
@@ -41,9 +38,15 @@ def rank_starter(num_nodes: int, ngpu: int) -> list[str] | None:
         workers *= num_nodes
     if workers == 1:
         return None
+    if ngpu:
+        from pulse.launch.devices import require_gpus  # It loads torch.
+
+        require_gpus(workers)
     _share_cpus(workers)
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
-    return [*torchrun, "--local-addr=127.0.0.1", f"--nproc-per-node={workers}"]
+    return [
+        *(sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"),
+        *("--signals-to-handle=SIGQUIT", f"--nproc-per-node={workers}"),
+    ]
 
 
 def _share_cpus(workers: int) -> None:
@@ -59,19 +62,27 @@ def is_supervised() -> bool:
 
 def supervise(command: Sequence[str], experiment: Path) -> int:
     """Run the starter, pass signals on to the ranks, and return its exit status."""
-    signals = Signals()
+    signals, stop_file = Signals(), experiment / _STOP_FILE
     if not is_supervised():
-        stop_file(experiment).unlink(missing_ok=True)
+        experiment.mkdir(parents=True, exist_ok=True)
+        stop_file.write_text("")
     environment = os.environ | {_SUPERVISED: "1"}
     process = subprocess.Popen(command, env=environment, start_new_session=True, preexec_fn=_shield)
     while process.poll() is None:
         if received := signals.take():
-            write_text(stop_file(experiment), str(received))
+            with stop_file.open("ab") as stream:
+                stream.write(bytes([received]))
         time.sleep(0.05)
     return process.returncode
 
 
+def relayed_signals(experiment: Path) -> list[int]:
+    """The signals that `supervise` has received."""
+    return list((experiment / _STOP_FILE).read_bytes()) if is_supervised() else []
+
+
 def _shield() -> None:
     die_with_parent()
-    # Slurm sends SIGUSR1 to every process of a step, and torchrun would die of it.
-    signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    # Slurm signals every process of a step, and torchrun must outlive the ranks' save.
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+        signal.signal(number, signal.SIG_IGN)

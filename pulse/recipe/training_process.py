@@ -13,7 +13,7 @@ from pulse.launch.interrupts import Action, Interrupts
 from pulse.launch.process_group import joined_ranks
 from pulse.launch.processes import INTERRUPTED, die_with_parent
 from pulse.launch.slurm_job import requeue_own_job
-from pulse.launch.starter import is_supervised, stop_file
+from pulse.launch.starter import is_supervised
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.fit import Fit
 
@@ -34,8 +34,6 @@ def train_as_rank(settings: Settings, dump: Path, experiment: Experiment, ngpu: 
         fit = Fit(settings, data, experiment, ranks)
         with experiment.training_lock() if ranks.is_first else nullcontext():
             if ranks.is_first:
-                if not is_supervised():
-                    stop_file(experiment.folder).unlink(missing_ok=True)
                 experiment.begin_training(settings, dump)
                 logger.info("Training on %d %s rank(s)", ranks.size, ranks.device.type)
             ranks.wait()
@@ -43,7 +41,6 @@ def train_as_rank(settings: Settings, dump: Path, experiment: Experiment, ngpu: 
             is_finished = fit.run(interrupts.poll)
     if interrupts.action == Action.REQUEUE and ranks.is_first:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        logger.info("Asking Slurm, if this is a batch job, to requeue it")
         if requeue_own_job():
             # Slurm now ends the job. Ending first could have it counted as failed.
             time.sleep(_REQUEUE_WAIT_SECONDS)

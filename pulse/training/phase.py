@@ -29,6 +29,8 @@ class Phase(nn.Module):
 
     name = "train"
     term_count = 1
+    #: Examples that the device has room for, once it has run out of memory.
+    most_at_once: int | None = None
 
     def __init__(self, net: MaskNet, plan: TrainSettings, examples_an_epoch: int) -> None:
         super().__init__()
