@@ -29,6 +29,14 @@ def test_each_ablation_changes_one_thing():
     assert differences(settings("pulse"), settings("pulse_unbiased")) == {"risk": "unbiased"}
 
 
+def test_the_unbounded_risk_is_refused_only_where_it_would_be_descended():
+    unbounded = "--pu-loss logistic --risk unbiased"
+    with pytest.raises(PulseError, match=r"diverges; set 'risk: nnpu'"):
+        settings("pulse", unbounded)
+    assert settings("pulse", f"{unbounded} --logistic-warmup 1").own["risk"] == "unbiased"
+    assert settings("pulse_remix", unbounded).own["risk"] == "unbiased"
+
+
 @pytest.mark.parametrize("conf", sorted(path.stem for path in CONF.glob("*.yaml")))
 def test_settings_survive_being_written(conf, tmp_path):
     write_yaml(tmp_path / "copy.yaml", settings(conf))

@@ -142,6 +142,13 @@ class Pu(Method):
     def check(self, settings: Settings) -> None:
         if self.patches and settings.net.net != "paper":
             raise PulseError(f"patches need 'net: paper'; set 'patches: 0' for {settings.net.net}")
+        # Remix chooses its teacher's loss and risk itself, and a warm-up has a risk of its own.
+        is_in_force = settings.method.method == "pu" and self.logistic_warmup < 1
+        if is_in_force and (self.pu_loss, self.risk) == ("logistic", "unbiased"):
+            raise PulseError(
+                "with 'pu_loss: logistic', 'risk: unbiased' has no lower bound and diverges; "
+                "set 'risk: nnpu' or 'pu_loss: sigmoid'"
+            )
 
     def plan(self, settings: Settings, data: TrainingData) -> list[ClipPhase]:
         net = build_net(settings)
