@@ -40,6 +40,7 @@ NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[1]}
 NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]} Features=fast
 PartitionName=cpu Nodes=n1,n2 Default=YES State=UP
 PartitionName=other Nodes=n1,n2 State=UP
+PartitionName=shared Nodes=n1,n2 State=UP
 PartitionName=short Nodes=n1,n2 State=UP MaxTime=1
 """
 
@@ -88,7 +89,9 @@ def running_cluster():
         start("slurmctld", "-D")
         start("slurmd", "-D", "-N", "n1")
         start("slurmd", "-D", "-N", "n2")
-        wait_until(lambda: slurm("sinfo", "--noheader", "-p", "cpu", "-o", "%D %T") == "2 idle", pause=0.1)
+        wait_until(
+            lambda: slurm("sinfo", "--noheader", "-p", "cpu", "-o", "%D %T") == "2 idle", pause=0.1
+        )
         yield
     finally:
         for daemon in reversed(daemons):

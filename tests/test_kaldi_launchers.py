@@ -1,12 +1,13 @@
 """Kaldi's own run.pl and slurm.pl as $cmd. KALDI_UTILS names a folder that holds them."""
 
 import os
+import re
 import signal
 import subprocess
 from pathlib import Path
 
 import pytest
-from cluster import queued, slurm
+from cluster import launch, queued, slurm
 from helpers import TINY, processes, wait_until
 
 KALDI = Path(os.environ.get("KALDI_UTILS", "")).absolute()
@@ -39,6 +40,15 @@ def test_slurm_pl_reads_our_conf_with_its_defaults_filled_in(recipe):
     subprocess.run([KALDI / "slurm.pl", "a.log", "true"], cwd=recipe.folder, check=True)
     job = slurm("squeue", "--noheader", "--states=all", "--name=a.sh", "--format=%P %a %l")
     assert job == "other other 4:00:00"
+
+
+def test_our_launcher_runs_a_job_with_the_conf_that_is_built_into_slurm_pl(recipe):
+    stock = re.search(r"<<'EOF';\n(.*?)^EOF", (KALDI / "slurm.pl").read_text(), re.S | re.M)
+    (recipe / "conf/slurm.conf").write_text(stock[1])
+    process = launch(recipe, "--time", 7, "--num-threads", 2, "stock.log", "pulse", "--version")
+    assert process.wait() == 0, process.stdout.read()
+    job = slurm("squeue", "--noheader", "--states=all", "--name=stock", "--format=%P %l %c")
+    assert job == "shared 7:00 2"
 
 
 @each_launcher

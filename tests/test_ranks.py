@@ -78,13 +78,13 @@ def test_a_node_offers_an_address_that_the_others_can_reach(one, two, chosen):
 
 
 def test_a_meeting_that_cannot_be_names_its_cure(tmp_path, monkeypatch):
-    with pytest.raises(PulseError, match="n1: has no address.*GLOO_SOCKET_IFNAME"):
+    with pytest.raises(PulseError, match=r"n1: has no address.*GLOO_SOCKET_IFNAME"):
         choose_address(node(1), [node(1), node(2)])
     rendezvous = Rendezvous(tmp_path, Placement(0, 3, 0, "1.0.0"), patience_seconds=0)
     with pytest.raises(PulseError, match="rank1, rank2 did not appear"):
         rendezvous.own_address()
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "nothing0")
-    with pytest.raises(PulseError, match="no address on 'nothing0'; its interfaces are .*lo"):
+    with pytest.raises(PulseError, match=r"no address on 'nothing0'; its interfaces are .*lo"):
         rendezvous.own_address()
 
 

@@ -159,7 +159,8 @@ def test_two_tags_at_once_on_three_utterances_with_eight_jobs(recipe, tmp_path):
 @pytest.mark.parametrize("allocate", ["sbatch --wait --output=/dev/null", "salloc"])
 def test_inside_an_allocation_no_second_job_is_queued(prepared, allocate):
     before = len(queued("--states=all"))
-    command = ["./run.sh", *map(str, ON_SLURM), "--tag", "a", "--stage", "3", "--train-args", TINY]
+    command = ["./run.sh", *map(str, ON_SLURM), "--tag", "a", "--stage", "3", "--nj", "1"]
+    command += ["--train-args", f"{TINY} --max-steps 4"]
     subprocess.run([*allocate.split(), "--nodes=2", *command], cwd=prepared.folder, check=True)
     assert prepared.results("a")["run"]["ranks"] == 2
     assert len(queued("--states=all")) <= before + 1

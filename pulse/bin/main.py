@@ -17,6 +17,7 @@ logger = logging.getLogger("pulse")
 COMMANDS = {
     "new-recipe": "write a recipe for your own recordings",
     "validate": "open the audio of a folder or data directory, and list every problem",
+    "check": "try the launcher, the shared folder and each device, before a long job does",
     "enhance": "remove the noise from a file, a folder or a wav.scp",
     "score": "score enhanced audio, and write a table and a report (stage 5)",
     "export": "write a model as ONNX",

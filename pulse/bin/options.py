@@ -20,6 +20,11 @@ def add_launcher_options(parser: ArgumentParser) -> None:
     group.add_argument("--log-dir", type=Path, default=Path("log"), help="for the jobs' logs")
 
 
+def add_rank_options(parser: ArgumentParser) -> None:
+    parser.add_argument("--ngpu", type=integer(0), default=0, help="GPUs a node; 0 is the CPU")
+    parser.add_argument("--num-nodes", type=integer(1), default=1, help="nodes to train on")
+
+
 def site_command(options: Namespace) -> SiteCommand | None:
     return SiteCommand(options.cmd.split(), options.log_dir) if options.cmd else None
 

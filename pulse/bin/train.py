@@ -8,12 +8,17 @@ import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from pulse.bin.options import accept_settings, add_launcher_options, job_command, site_command
+from pulse.bin.options import (
+    accept_settings,
+    add_launcher_options,
+    add_rank_options,
+    job_command,
+    site_command,
+)
 from pulse.config.parsing import parse_settings
-from pulse.config.values import integer
 from pulse.launch.late_files import await_files
 from pulse.launch.processes import INTERRUPTED
-from pulse.launch.site_command import SiteCommand
+from pulse.launch.site_command import SiteCommand, rank_resources
 from pulse.launch.starter import rank_starter, supervise
 from pulse.recipe.experiment import Experiment
 
@@ -23,8 +28,7 @@ logger = logging.getLogger(__name__)
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--dump", type=Path, required=True, help="what stage 2 wrote")
     parser.add_argument("--exp", type=Path, required=True, help="the experiment's folder")
-    parser.add_argument("--ngpu", type=integer(0), default=0, help="GPUs a node; 0 is the CPU")
-    parser.add_argument("--num-nodes", type=integer(1), default=1, help="nodes to train on")
+    add_rank_options(parser)
     parser.add_argument("--plan", action="store_true", help="only print 'done' or 'train'")
     parser.add_argument("--summary", action="store_true", help="only sum up finished training")
     add_launcher_options(parser)
@@ -58,9 +62,7 @@ def run(options: Namespace) -> int:
 
 def _launch(site: SiteCommand, options: Namespace) -> None:
     logger.info("Training; the log is %s", site.logs / "train.log")
-    # Kaldi's launchers do not know this option, so it is passed only if it is needed.
-    nodes = ["--num-nodes", str(options.num_nodes)] if options.num_nodes > 1 else []
-    site.run("train", job_command(options), [*nodes, "--gpu", str(options.ngpu)])
+    site.run("train", job_command(options), rank_resources(options.num_nodes, options.ngpu))
 
 
 def _sum_up(experiment: Experiment) -> None:

@@ -36,7 +36,7 @@ def joined_ranks(ngpu: int, folder: Path, patience: timedelta = _PATIENCE) -> It
     try:
         dist.init_process_group(
             "nccl" if ngpu else "gloo",
-            store=rendezvous and _open_store(rendezvous, place, patience),
+            store=_open_store(rendezvous, place, patience) if rendezvous else None,
             rank=place.rank,
             world_size=place.size,
             timeout=patience,

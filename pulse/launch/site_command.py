@@ -1,7 +1,9 @@
 """Start jobs through a launcher of cmd.sh, ours or Kaldi's, and wait for them."""
 
+import shutil
 import signal
 import subprocess
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
@@ -34,6 +36,9 @@ class SiteCommand:
 
     def run(self, name: str, command: Sequence[str], options: Sequence[str] = ()) -> None:
         words = [*self.words, *options, str(self.logs / f"{name}.log"), *command]
+        # Kaldi's launchers leave their jobs running when they are stopped.
+        if words[0].endswith(".pl") and shutil.which(words[0]):
+            words = [sys.executable, "-m", "pulse", "launch", "kaldi", *words]
         try:
             # The jobs inherit the locks, so that no second run starts beside an orphan.
             process = subprocess.Popen(words, close_fds=False)
@@ -48,6 +53,12 @@ class SiteCommand:
             signal.signal(number, handler)
         if status:
             raise JobsFailed(status if status > 0 else 128 - status)
+
+
+def rank_resources(num_nodes: int, ngpu: int) -> list[str]:
+    """A launcher's options for a job of training."""
+    # Kaldi's launchers do not know --num-nodes, so it is passed only if it is needed.
+    return [*(["--num-nodes", str(num_nodes)] if num_nodes > 1 else []), "--gpu", str(ngpu)]
 
 
 def job_ranges(jobs: Sequence[int]) -> list[str]:
