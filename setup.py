@@ -39,11 +39,13 @@ setup(
         "tqdm>=4.66",
     ],
     extras_require={
+        "asr": ["jiwer>=4", "transformers>=4.45"],
         "pesq": ["pesq"],
         "dnsmos": ["speechmos", "librosa", "onnxruntime", "requests"],
         "dev": [
             "build",
             "hypothesis",
+            "jiwer",
             "kaldi_native_io",
             "lhotse",
             "mypy",
@@ -52,6 +54,7 @@ setup(
             "pytest",
             "pytest-xdist",
             "ruff",
+            "sed_eval",
             "selenium",
             "setuptools>=70.1",
             "types-psutil",

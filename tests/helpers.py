@@ -172,7 +172,9 @@ class Recipe:
         pipeline = Pipeline(Path(), experiment, parse_settings(flags), request)
         with pipeline.opened() as staging:
             if options.stage == 0 and not pipeline.keeps_its_data:
-                dispatch("prepare", [*(f"--{n}={v}" for n, v in named.items()), str(staging)])
+                dispatch(
+                    "prepare", [str(staging), *(f"--{n}={v}" for n, v in named.items()), *flags]
+                )
                 pipeline.adopt(staging)
             dump = pipeline.dump() if options.stop_stage >= 1 else None
             if options.stop_stage >= 3:

@@ -155,7 +155,7 @@ def test_with_no_test_set_held_out_recordings_are_scored(recipe, tmp_path):
         (["--tag", "../x"], "use letters"),
         (["--stage", "3"], "run stage 0 first"),
         (["--backend", "sge"], "choose local or slurm"),
-        ([], "give --noisy and --noise"),
+        ([], "give --noisy, with --noise if you have it"),
     ],
 )
 def test_a_mistake_gets_one_line(recipe, options, message):

@@ -31,7 +31,7 @@ venv/.dev: venv/.base
 	touch $@
 
 venv/.extras: venv/.base
-	$(PIP) --editable '..[pesq,dnsmos]'
+	$(PIP) --editable '..[asr,pesq,dnsmos]'
 	touch $@
 
 clean:

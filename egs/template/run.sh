@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Train a denoiser on your own recordings. Give one of:
+#   --noisy PATH                       recordings with the sound you want; their pauses are the noise
 #   --noisy PATH --noise PATH          recordings with and without the sound you want
 #   --recordings FOLDER --labels PATH  long recordings, and the times of the sound in them
 #   --clean PATH --noise PATH          sounds to be mixed with noise
@@ -13,7 +14,8 @@ export PULSE_CALLER=$PWD
 if [ -e "$(dirname "$0")/utils" ]; then cd "$(dirname "$0")"; fi
 
 noisy=              # recordings with the sound you want, in noise
-noise=              # recordings of the noise alone
+noise=              # recordings of the noise alone; by default, the pauses of --noisy
+noise_labels=       # in place of --noise: exp/TAG/found_noise/labels, once corrected
 clean=              # references for --noisy, paired by name; or sounds to be mixed
 valid_noisy=        # a validation set; by default, part of the training data
 valid_noise=        # its noise alone
@@ -39,6 +41,7 @@ seed=               # overrides the YAML
 sample_rate=        # overrides the YAML
 speech=false        # true adds STOI and the extras
 extras=installed    # pesq, dnsmos, both with a comma, or none
+asr=                # a Hugging Face recogniser, for word error rates where there is a "text"
 backend=            # local or slurm; by default, the word in cmd.sh
 nj=2                # parallel jobs
 ngpu=0              # GPUs a node; 0 trains on the CPU
@@ -50,15 +53,16 @@ max_bad_share=      # stop if more of a set's recordings are bad; 0.1 if not giv
 . ./path.sh
 . ./cmd.sh
 
-paths=({,valid_,test_}{noisy,noise,clean} recordings labels)
+paths=({,valid_,test_}{noisy,noise,clean} noise_labels recordings labels)
 from_caller "${paths[@]}"
+[ ! -d "$PULSE_CALLER/$asr" ] || from_caller asr
 open_experiment "${paths[@]}" target margin unlabelled label_column columns
 
 if stage 0 "Prepare data"; then
     if [ ${#data_options[@]} -eq 0 ] && [ -f "$exp/data.json" ]; then
         echo "No data options were given, so $exp keeps its data; skipped"
     else
-        run pulse prepare ${data_options[@]+"${data_options[@]}"} "$staging"
+        run pulse prepare "$staging" --conf "$settings" ${data_options[@]+"${data_options[@]}"}
         adopt_data
     fi
 fi
@@ -81,6 +85,6 @@ fi
 
 if stage 5 "Score"; then
     run_array "$decode_cmd" "$exp/scores" pulse score --clips "$clips" --exp "$exp" \
-        --speech "$speech" --extras "$extras"
+        --speech "$speech" --extras "$extras" ${asr:+"--asr=$asr"}
     show_results
 fi

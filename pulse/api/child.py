@@ -34,7 +34,7 @@ def carry_out(request: Request) -> int:
         if not pipeline.keeps_its_data:
             options = (option.partition("=") for option in request.data_options)
             flags = [f"--{name.replace('_', '-')}={value}" for name, _, value in options]
-            dispatch("prepare", [*flags, str(staging)])
+            dispatch("prepare", [str(staging), *flags, *request.settings_flags])
             pipeline.adopt(staging, request.max_bad_share)
         arguments = [f"--dump={pipeline.dump()}", f"--exp={request.exp}", *request.settings_flags]
         on_terminate = signal.getsignal(signal.SIGTERM)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 PathName = str | os.PathLike[str]
 _AUDIO = [f"{split}_{kind}".removeprefix("train_") for split in SPLITS for kind in KINDS]
-_PATHS = ("recordings", "labels")
+_PATHS = ("recordings", "labels", "noise_labels")
 
 
 def train(
@@ -43,7 +43,8 @@ def train(
     Args:
         noisy: Recordings with the sound you want: a folder, a Kaldi data directory or wav.scp,
             a list of files, or arrays, each (samples,) or (channels, samples).
-        noise: Recordings of the noise alone, in any of those forms.
+        noise: Recordings of the noise alone, in any of those forms. Without it, the pauses
+            of the noisy recordings serve.
         exp: The folder for the model, the checkpoints and the log.
         conf: A YAML of settings, or the name of a released one, such as "pulse_cpu".
         rate: The sample rate of arrays, in Hz.
@@ -79,7 +80,7 @@ def train(
 def _data_keywords() -> list[str]:
     prepare.add_arguments(parser := ArgumentParser())
     names = [name.removeprefix("train_") for name in vars(parser.parse_args(["out"]))]
-    return [name for name in names if name != "out"]
+    return [name for name in names if name not in ("out", "settings_flags")]
 
 
 def _data_value(name: str, value: Any, rate: int | None, root: Path) -> object:

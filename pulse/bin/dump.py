@@ -5,7 +5,9 @@ from pathlib import Path
 
 from pulse.bin.options import accept_settings, add_array_options, run_array
 from pulse.config.parsing import parse_settings
+from pulse.recipe.auto_settings import fitted_to_data
 from pulse.recipe.dump_stage import Dump
+from pulse.recipe.layout import data_of
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -16,5 +18,5 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    stft = parse_settings(options.settings_flags).stft
+    stft = fitted_to_data(parse_settings(options.settings_flags), data_of(options.clips)).stft
     run_array(Dump(options.clips, options.out, stft), options)

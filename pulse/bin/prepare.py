@@ -1,6 +1,7 @@
 """Stage 0: write Kaldi data directories for your own recordings.
 
 Each PATH is a folder of audio, a Kaldi data directory or a wav.scp. Give one of:
+  --noisy                    recordings with the sound you want; their pauses serve as the noise
   --noisy and --noise        recordings with and without the sound you want
   --recordings and --labels  long recordings, and the times of the sound in them
   --clean and --noise        sounds to be mixed with noise
@@ -11,12 +12,18 @@ from argparse import ArgumentParser, Namespace
 from itertools import product
 from pathlib import Path
 
+from pulse.bin.options import accept_settings
+from pulse.config.parsing import parse_settings
+from pulse.config.scale import USUAL_FRAME
 from pulse.config.values import number, output_path
+from pulse.data.annotations import read_text, stage_events
 from pulse.data.datadir import write_datadir
-from pulse.data.events import EventOptions
-from pulse.data.names import KINDS, SPLITS
+from pulse.data.events import EventOptions, Span
+from pulse.data.names import GIVEN, KINDS, PAUSES, SPLITS
 from pulse.data.preparation import gather_sets, option_name
 from pulse.errors import PulseError
+from pulse.io.files import write_text
+from pulse.io.kaldi_tables import write_table
 
 _SETS = {f"{split}_{kind}": option_name(split, kind) for split, kind in product(SPLITS, KINDS)}
 
@@ -25,6 +32,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("out", type=output_path, help="folder for the data directories")
     for name, option in _SETS.items():
         parser.add_argument(option, dest=name, type=Path, metavar="PATH")
+    parser.add_argument(
+        "--noise-labels", type=Path, metavar="PATH", help="labels of the noise within --noisy"
+    )
     parser.add_argument("--recordings", type=Path, metavar="FOLDER")
     parser.add_argument(
         "--labels",
@@ -40,8 +50,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--margin",
         type=number(0),
-        default=EventOptions.margin,
-        help="seconds round an event that are never noise (default: %(default)s)",
+        help="seconds round an event that are never noise; 0.5 for speech and birds",
     )
     parser.add_argument(
         "--unlabelled",
@@ -55,6 +64,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="a table's columns, if they are not found: 'file,start,-,duration,label' in order, "
         "or 'start=Beginn,end=Ende' by title",
     )
+    accept_settings(parser)
 
 
 def run(options: Namespace) -> None:
@@ -66,14 +76,26 @@ def run(options: Namespace) -> None:
         raise PulseError("--columns describes labels; give --recordings and --labels")
     paths = {name: path for name in _SETS if (path := getattr(options, name))}
     labelled = options.recordings and (options.recordings, options.labels)
+    settings = parse_settings(options.settings_flags)
     events = EventOptions(
         options.target,
         options.margin,
         options.unlabelled == "noise",
         options.label_column,
         options.columns,
+        settings.seconds.frame_seconds or (USUAL_FRAME if settings.stft.n_fft else None),
     )
     # Beside the output, since the links outlive it.
     links = options.out.parent / ".links"
-    for name, utterances in gather_sets(paths, labelled, events, links).items():
+    targets: dict[str, list[Span]] = {}
+    sets = gather_sets(paths, labelled, events, links, options.noise_labels, targets)
+    for name, utterances in sets.items():
         write_datadir(options.out / name, utterances)
+        if name in paths and (text := read_text(paths[name])):
+            write_table(
+                options.out / name / "text", {u.id: text.get(u.id, "<unk>") for u in utterances}
+            )
+    if targets:
+        stage_events(options.out, targets)
+    if options.noise_labels or (options.train_noise and (options.train_noise / PAUSES).is_file()):
+        write_text(options.out / "train_noise" / PAUSES, GIVEN)

@@ -18,6 +18,7 @@ from pulse.recipe.experiment import Experiment
 from pulse.recipe.score_stage import ScoreSet
 from pulse.scoring.metrics import choose_metrics
 from pulse.scoring.pairs import Pair, find_pairs
+from pulse.scoring.recognition import error_rates
 
 _PATHS = {
     "--noisy": "the input",
@@ -48,6 +49,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         default="installed",
         help="pesq, dnsmos, both with a comma, none, or installed (the default)",
     )
+    parser.add_argument(
+        "--asr",
+        metavar="MODEL",
+        help="a Hugging Face recogniser: adds word error rates, for input with a Kaldi 'text'",
+    )
     add_array_options(parser)
 
 
@@ -55,16 +61,18 @@ def run(options: Namespace) -> int:
     metrics = choose_metrics(options.speech, options.extras)
     if options.clips and options.exp:
         # A failed clip is in the results, which run.sh must go on to show.
-        run_array(ScoreSet(options.clips, Experiment(options.exp), metrics), options)
+        run_array(ScoreSet(options.clips, Experiment(options.exp), metrics, options.asr), options)
         return 0
     # SciPy is slow to import, and planning stage 5 needs none.
     from pulse.scoring.summary import summarise
-    from pulse.scoring.tables import main_table
+    from pulse.scoring.tables import main_table, use_tables
     from pulse.scoring.user_files import score_pairs
 
     out = None if str(options.out) == STANDARD_STREAM else options.out
-    clips = score_pairs(_pairs(options), metrics, out)
+    clips = score_pairs(_pairs(options), metrics, out, options.asr)
     print(main_table({"summary": summarise(clips)}).markdown())
+    for table in use_tables({"word_errors": error_rates(clips)}):
+        print(f"\n{table.markdown()}")
     return 1 if any(clip["failed"] for clip in clips) else 0
 
 

@@ -20,6 +20,7 @@ from pulse.launch.late_files import await_files
 from pulse.launch.processes import INTERRUPTED
 from pulse.launch.site_command import SiteCommand, rank_resources
 from pulse.launch.starter import rank_starter, supervise
+from pulse.recipe.auto_settings import fitted_to_dump
 from pulse.recipe.experiment import Experiment
 
 logger = logging.getLogger(__name__)
@@ -40,6 +41,7 @@ def run(options: Namespace) -> int:
     if options.summary:
         _sum_up(experiment)
         return 0
+    settings = fitted_to_dump(settings, options.dump)
     is_needed = experiment.needs_training(settings, options.dump)
     if not is_needed:
         logger.info("%s is up to date; skipped", experiment.model)

@@ -8,6 +8,8 @@ from pulse.config.values import boolean, choice, choice_or_class, integer, numbe
 from pulse.errors import PulseError
 
 Keys = TypeVar("Keys")
+#: These keys may be `auto`. Such a field holds 0 until `Scale.fit` has seen the recordings.
+AUTO_KEYS = ("sample_rate", "clip_samples", "n_fft", "hop_length")
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,12 @@ class CorpusSettings:
 class ClipSettings:
     """Stage 1."""
 
-    sample_rate: int = setting(16_000, integer(1000, 2_000_000), "the model's rate in Hz")
-    clip_samples: int = setting(50_000, integer(1000, 10_000_000), "length of a training clip")
+    sample_rate: int = setting(
+        16_000, word_or("auto", integer(1000, 2_000_000)), "the model's rate in Hz, or auto"
+    )
+    clip_samples: int = setting(
+        50_000, word_or("auto", integer(1000, 10_000_000)), "length of a training clip, or auto"
+    )
     channel: int | str = setting(
         "mean", word_or("mean", integer(1)), "the channel to learn from, counted from 1, or 'mean'"
     )
@@ -38,13 +44,29 @@ class ClipSettings:
 class StftSettings:
     """Stage 2."""
 
-    n_fft: int = setting(1024, integer(32, 65_536), "frame length in samples; a multiple of 32")
-    hop_length: int = setting(256, integer(1), "frame shift in samples")
+    n_fft: int = setting(
+        1024,
+        word_or("auto", integer(32, 65_536)),
+        "frame length in samples, a multiple of 32, or auto",
+    )
+    hop_length: int = setting(
+        256, word_or("auto", integer(1)), "frame shift in samples; auto is half a frame"
+    )
     window: str = setting("hamming", choice("hamming", "hann", "sqrt_hann"), "window shape")
 
     @property
     def bins(self) -> int:
         return self.n_fft // 2 + 1
+
+
+@dataclass(frozen=True)
+class SecondsSettings:
+    """Lengths in seconds, for the keys in samples that are `auto`."""
+
+    frame_seconds: float = setting(0.0, number(0), "sets n_fft if that is auto; 0 suits the sound")
+    clip_seconds: float = setting(
+        0.0, number(0), "sets clip_samples if that is auto; 0 is the length of 65 frames"
+    )
 
 
 @dataclass(frozen=True)
@@ -131,6 +153,7 @@ class Settings:
     corpus: CorpusSettings = field(default_factory=CorpusSettings)
     clips: ClipSettings = field(default_factory=ClipSettings)
     stft: StftSettings = field(default_factory=StftSettings)
+    seconds: SecondsSettings = field(default_factory=SecondsSettings)
     net: NetSettings = field(default_factory=NetSettings)
     method: MethodSettings = field(default_factory=MethodSettings)
     train: TrainSettings = field(default_factory=TrainSettings)
@@ -141,14 +164,25 @@ class Settings:
     def __post_init__(self) -> None:
         if self.stft.n_fft % 32:
             raise PulseError(f"n_fft is {self.stft.n_fft}; use a multiple of 32")
-        if self.stft.hop_length > self.stft.n_fft // 2:
+        if self.stft.n_fft and self.stft.hop_length > self.stft.n_fft // 2:
             raise PulseError("hop_length is more than half of n_fft, so frames cannot be joined")
+        for key, seconds, samples in (
+            ("n_fft", self.seconds.frame_seconds, self.stft.n_fft),
+            ("clip_samples", self.seconds.clip_seconds, self.clips.clip_samples),
+        ):
+            wanted = seconds * self.clips.sample_rate
+            if wanted and samples and abs(wanted - samples) > 32:
+                raise PulseError(
+                    f"{key} is {samples}, but {seconds:g} s are {wanted:.0f} samples; set {key} to "
+                    "auto, and give a length that it allows"
+                )
         if self.clips.snr_low > self.clips.snr_high:
             raise PulseError("snr_low is above snr_high; swap them")
 
     @classmethod
     def from_flat(cls, values: dict[str, Any]) -> "Settings":
         """Build from YAML keys; those that are absent take their defaults. Imports nothing."""
+        values = values | {key: 0 for key in AUTO_KEYS if values.get(key) == "auto"}
         groups = {name: _pick(group, values) for name, group in _GROUPS.items()}
         shared = {key.name for group in _GROUPS.values() for key in fields(group)}
         own = {key: value for key, value in values.items() if key not in shared}
@@ -156,7 +190,13 @@ class Settings:
 
     def flat(self) -> dict[str, Any]:
         groups = (asdict(getattr(self, name)) for name in _GROUPS)
-        return {key: value for group in (*groups, self.own) for key, value in group.items()}
+        values = {key: value for group in (*groups, self.own) for key, value in group.items()}
+        return values | {key: "auto" for key in AUTO_KEYS if not values[key]}
+
+    @property
+    def has_auto(self) -> bool:
+        values = self.flat()
+        return any(values[key] == "auto" for key in AUTO_KEYS)
 
     def changed(self, **values: Any) -> "Settings":
         return self.from_flat(self.flat() | values)

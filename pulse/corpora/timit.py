@@ -11,6 +11,7 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from pathlib import Path
 
+from pulse.config.scale import USUAL_SCALE
 from pulse.config.settings import Settings
 from pulse.corpora import demand
 from pulse.corpora.locations import existing_folder
@@ -42,7 +43,7 @@ def data_sets(options: Namespace, settings: Settings) -> Sets:
         for name, listed in mixtures.items():
             write_mix_list(options.out / f"{name}_clean" / MIX_LIST, listed)
         return sets
-    split, clips = settings.corpus.corpus_split, settings.clips
+    split, clips = settings.corpus.corpus_split, USUAL_SCALE.fit(settings).clips
     speech = timit_sets(folder, split, clips.clip_samples / clips.sample_rate)
     return speech | demand.demand_sets(demand.demand_folder(options), split)
 

@@ -14,8 +14,9 @@ from pulse.data.cutting import cut_clips, lost_band_warning
 from pulse.data.datadir import Utterance, is_datadir, read_datadir
 from pulse.data.excerpts import ExcerptReader
 from pulse.data.holdout import hold_out
+from pulse.data.joining import join_pauses, without_long_pauses
 from pulse.data.mixing import Mixer, Mixture, read_mix_list, write_mix_list
-from pulse.data.names import MIX_LIST, SPLITS
+from pulse.data.names import MIX_LIST, PAUSES, SPLITS
 
 logger = logging.getLogger(__name__)
 # More held-out audio would only slow validation down.
@@ -34,6 +35,9 @@ def make_clips(
     supervised baseline does.
     """
     sets = {path.name: read_datadir(path) for path in sorted(data.iterdir()) if is_datadir(path)}
+    if has_pauses := (data / "train_noise" / PAUSES).exists() and "train_noisy" in sets:
+        seconds = settings.clip_samples / settings.sample_rate
+        sets["train_noisy"] = without_long_pauses(sets["train_noisy"], sets["train_noise"], seconds)
     _add_held_out_sets(sets, settings)
     writers = {
         f"{split}_{kind}": ClipWriter(out / f"{split}_{kind}", settings.sample_rate)
@@ -49,7 +53,10 @@ def make_clips(
             if f"{split}_noisy" in sets:
                 length = settings.clip_samples * (_TEST_CLIP_FACTOR if split == "test" else 1)
                 cut_clips(sets[f"{split}_noisy"], length, split == "train", reader, noisy)
-                cut_clips(sets[f"{split}_noise"], length, split == "train", reader, noise)
+                if has_pauses:
+                    join_pauses(sets[f"{split}_noise"], settings.clip_samples, reader, noise)
+                else:
+                    cut_clips(sets[f"{split}_noise"], length, split == "train", reader, noise)
                 continue
             mixer = Mixer(sets[f"{split}_clean"], sets[f"{split}_noise"], settings, reader)
             if (given := data / f"{split}_clean" / MIX_LIST).exists():

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from pulse.config.scale import USUAL_FRAME
 from pulse.data.datadir import Utterance, scp_value
 from pulse.data.label_classes import (
     describe_classes,
@@ -14,12 +15,14 @@ from pulse.data.label_classes import (
     wanted_classes,
 )
 from pulse.data.labelled import read_labelled
+from pulse.data.survey import survey
 from pulse.errors import PulseError
 from pulse.io.folders import find_audio
 from pulse.io.labels.content import Event, Meaning
 
 logger = logging.getLogger(__name__)
-SHORTEST_GAP_SECONDS = 0.25
+# For a sound that has the usual frame.
+MARGIN_SECONDS, SHORTEST_GAP_SECONDS = 0.5, 0.25
 # Detectors work in windows of a few seconds, and the last may outlast the recording.
 _OVERRUN_SECONDS = 5
 Span = tuple[float, float]
@@ -29,19 +32,28 @@ Span = tuple[float, float]
 class EventOptions:
     #: Classes to keep; none means all.
     targets: Sequence[str] = ()
-    #: Seconds on each side of an event that are never taken as noise.
-    margin: float = 0.5
+    #: Seconds on each side of an event that are never taken as noise; None suits the frame.
+    margin: float | None = None
     #: Whether a recording that no label mentions is noise. If not, it is left out.
     unlabelled_is_noise: bool = False
     label_column: str | None = None
     #: Which column is which, as in "start,duration,label" or "start=Beginn,end=Ende".
     columns: str | None = None
+    #: The margin and the shortest gap are in proportion to this. None measures the sound.
+    frame_seconds: float | None = USUAL_FRAME
 
 
 def segments_from_events(
-    recordings: Path, labels: Path, options: EventOptions, links: Path
+    recordings: Path,
+    labels: Path,
+    options: EventOptions,
+    links: Path,
+    targets: dict[str, list[Span]] | None = None,
 ) -> tuple[list[Utterance], list[Utterance]]:
-    """The stretches round the target events, and the gaps between them and the unsure ones."""
+    """The stretches round the target events, and the gaps between them and the unsure ones.
+
+    The times of each recording's target events go to `targets`, if that is given.
+    """
     files = find_audio(recordings)
     labelled = read_labelled(
         recordings, files, labels, options.label_column, options.columns, options.targets
@@ -53,6 +65,9 @@ def segments_from_events(
     heed_denials(labelled.events)
     rows = [row for found in labelled.events.values() for row in found]
     describe_classes(rows, wanted)
+    pace = (options.frame_seconds or _measured_frame(files, links)) / USUAL_FRAME
+    margin = MARGIN_SECONDS * pace if options.margin is None else options.margin
+    gap = SHORTEST_GAP_SECONDS * pace
     noisy: list[Utterance] = []
     noise: list[Utterance] = []
     for recording, path in files.items():
@@ -71,19 +86,25 @@ def segments_from_events(
         events = [event for event in events if meaning_of(event, wanted) is not Meaning.NO_EVENT]
         if _fit_recording(events, seconds := length[0], path):
             sure = [event for event in events if meaning_of(event, wanted) is Meaning.EVENT]
-            gaps = _gaps(_stretches(events, options.margin, seconds), seconds)
-            noisy += _utterances(recording, source, _stretches(sure, options.margin, seconds))
+            gaps = _gaps(_stretches(events, margin, gap, seconds), gap, seconds)
+            noisy += _utterances(recording, source, _stretches(sure, margin, gap, seconds))
             noise += _utterances(recording, source, gaps)
+            if targets is not None:
+                targets[recording] = [(event.start, event.end) for event in sure]
     if not any(meaning_of(event, wanted) is Meaning.EVENT for _, event in rows):
         raise PulseError(f"{labels}: no row is a sure event; name a class with --target to use it")
     if not noisy:
         raise PulseError(f"{labels}: no event lies inside any recording; check the times")
     logger.info(
-        "The labels give %.2f minutes of noisy audio and %.2f of noise, in gaps of %g s or more",
+        "The labels give %.2f minutes of noisy audio and %.2f of noise, in gaps of %.3g s or more",
         *(sum((u.end or 0) - u.start for u in part) / 60 for part in (noisy, noise)),
-        SHORTEST_GAP_SECONDS,
+        gap,
     )
     return noisy, noise
+
+
+def _measured_frame(files: dict[str, Path], links: Path) -> float:
+    return survey([Utterance(k, k, scp_value(p, links)) for k, p in files.items()]).frame_seconds
 
 
 def _fit_recording(events: list[Event], seconds: float, path: Path) -> bool:
@@ -104,21 +125,21 @@ def _fit_recording(events: list[Event], seconds: float, path: Path) -> bool:
     return True
 
 
-def _stretches(events: list[Event], margin: float, seconds: float) -> list[Span]:
+def _stretches(events: list[Event], margin: float, gap: float, seconds: float) -> list[Span]:
     merged: list[Span] = []
     for event in sorted((e for e in events if e.start < seconds), key=lambda e: e.start):
         start, end = max(0.0, event.start - margin), min(seconds, event.end + margin)
-        if merged and start < merged[-1][1] + SHORTEST_GAP_SECONDS:
+        if merged and start < merged[-1][1] + gap:
             start, earlier_end = merged.pop()
             end = max(end, earlier_end)
         merged.append((start, end))
     return [(start, end) for start, end in merged if end > start]
 
 
-def _gaps(stretches: list[Span], seconds: float) -> Iterator[Span]:
+def _gaps(stretches: list[Span], shortest: float, seconds: float) -> Iterator[Span]:
     edges = [0.0, *(edge for stretch in stretches for edge in stretch), seconds]
     for start, end in zip(edges[::2], edges[1::2], strict=True):
-        if end - start >= SHORTEST_GAP_SECONDS or not stretches:
+        if end - start >= shortest or not stretches:
             yield start, end
 
 

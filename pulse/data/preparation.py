@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from pulse.data.clips import Sets
-from pulse.data.events import SHORTEST_GAP_SECONDS, EventOptions, segments_from_events
+from pulse.data.events import EventOptions, Span, segments_from_events
 from pulse.data.names import SPLITS
+from pulse.data.noise_labels import read_noise_labels
 from pulse.data.recordings import read_input, with_references
 from pulse.errors import PulseError, some
 
@@ -22,8 +23,13 @@ def gather_sets(
     labelled: tuple[Path, Path] | None,
     events: EventOptions,
     links: Path,
+    noise_labels: Path | None = None,
+    targets: dict[str, list[Span]] | None = None,
 ) -> Sets:
-    """`paths` is keyed by set, as in `test_noisy`; `labelled` is (recordings, labels)."""
+    """`paths` is keyed by set, as in `test_noisy`; `labelled` is (recordings, labels).
+
+    `targets` is as for `segments_from_events`.
+    """
     for path in [*paths.values(), *(labelled or ())]:
         if Path.cwd().is_relative_to(path.resolve()):
             raise PulseError(f"{path}: holds the recipe itself; move the recipe out of the corpus")
@@ -31,24 +37,28 @@ def gather_sets(
     if labelled:
         if "train_noisy" in sets:
             raise PulseError("--noisy and --recordings are two ways in; choose one")
-        sets["train_noisy"], gaps = segments_from_events(*labelled, events, links)
+        sets["train_noisy"], gaps = segments_from_events(*labelled, events, links, targets)
         extra = sets.get("train_noise", [])
         if clash := sorted({u.recording for u in gaps} & {u.recording for u in extra}):
             raise PulseError(f"--noise and --recordings both hold {some(clash)}; rename one")
         if not gaps and not extra:
             raise PulseError(
-                f"{labelled[1]}: the events leave no gap of {SHORTEST_GAP_SECONDS} s or more to "
-                "learn the noise from; lower --margin, choose classes with --target, or add --noise"
+                f"{labelled[1]}: the events leave no gap that is long enough to learn the noise "
+                "from; lower --margin, choose classes with --target, or add --noise"
             )
         sets["train_noise"] = gaps + extra
-    if "train_noise" not in sets or not ("train_noisy" in sets or "train_clean" in paths):
+    if noise_labels:
+        if "train_noisy" not in paths or "train_noise" in paths:
+            raise PulseError("--noise-labels marks the noise in --noisy, in place of --noise")
+        sets["train_noise"] = read_noise_labels(noise_labels, sets["train_noisy"])
+    if "train_noisy" not in sets and not ("train_clean" in paths and "train_noise" in sets):
         raise PulseError(
-            "no data to learn from; give --noisy and --noise, or --recordings and --labels, "
-            "or --clean and --noise"
+            "no data to learn from; give --noisy, with --noise if you have it, or --recordings "
+            "and --labels, or --clean and --noise"
         )
     for split in SPLITS:
         _add_clean(sets, split, paths.get(f"{split}_clean"), links)
-    if not labelled:
+    if not labelled and "train_noise" in paths:
         _warn_of_shared_files(sets)
     return sets
 

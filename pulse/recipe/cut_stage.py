@@ -12,6 +12,7 @@ from pulse.data.datadir import Utterance, read_datadir
 from pulse.io.digests import digest
 from pulse.io.versioned import read_json, write_json
 from pulse.recipe.array import ArrayWork
+from pulse.recipe.auto_settings import fitted_to_data
 from pulse.recipe.layout import mixes_first_noise
 from pulse.recipe.stamps import files_below, require_stage
 
@@ -40,7 +41,7 @@ def read_clips(folder: Path) -> list[Utterance]:
 class Cut(ArrayWork[Path]):
     def __init__(self, data: Path, out: Path, settings: Settings) -> None:
         super().__init__(out)
-        self.data, self.settings = data, settings.clips
+        self.data, self.settings = data, fitted_to_data(settings, data).clips
         self.mix_first_noise = mixes_first_noise(data, settings)
 
     def make_fingerprint(self) -> str:

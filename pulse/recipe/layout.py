@@ -9,12 +9,19 @@ from pulse.config.settings import Settings
 from pulse.data.names import MIX_LIST
 from pulse.io.digests import digest
 from pulse.io.versioned import read_json, write_json
+from pulse.recipe.auto_settings import fitted_to_data
 
 _OWN, _PREPARED = "data.json", ".prepared.json"
 
 
 def mixes_first_noise(data: Path, settings: Settings) -> bool:
     return settings.uses_references and (data / "train_clean" / MIX_LIST).exists()
+
+
+def data_of(clips: Path) -> Path:
+    """What stage 0 wrote for these clips. Clips that lie elsewhere stand for it themselves."""
+    data = clips.with_name(clips.name.partition("-clips-")[0])
+    return data if data.is_dir() else clips
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,7 @@ class Places:
 
     @classmethod
     def of(cls, data: Path, settings: Settings) -> "Places":
+        settings = fitted_to_data(settings, data)
         key, stft = digest(asdict(settings.clips), mixes_first_noise(data, settings)), settings.stft
         clips = data.with_name(f"{data.name}-clips-{key[:6]}")
         dump = f"{clips.name}-{stft.window}-{stft.n_fft}-{stft.hop_length}"

@@ -1,5 +1,6 @@
 """One experiment's way through the stages, below an explicit root."""
 
+import logging
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -10,12 +11,14 @@ from pulse.config.settings import Settings
 from pulse.errors import PulseError
 from pulse.io.digests import digest
 from pulse.io.locks import exclusive
+from pulse.recipe.auto_settings import fitted_to_data, scale_of
 from pulse.recipe.cut_stage import Cut
 from pulse.recipe.dump_stage import Dump
 from pulse.recipe.enhance_stage import EnhanceSet
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.layout import DataRequest, Places
 
+logger = logging.getLogger(__name__)
 MAX_BAD_SHARE = 0.1
 
 
@@ -45,9 +48,14 @@ class Pipeline:
     def adopt(self, staging: Path, max_bad_share: float = MAX_BAD_SHARE) -> None:
         """The end of stage 0."""
         # Only this stage opens recordings, and numpy is slow to import.
+        from pulse.recipe.found_noise import show_found_noise
         from pulse.recipe.source_stage import adopt_sources
 
-        self._request.publish(adopt_sources(staging, self.root / "data", max_bad_share))
+        data = adopt_sources(staging, self.root / "data", max_bad_share, self.settings)
+        if self.settings.has_auto:
+            logger.info("%s", scale_of(data).describe(self.settings))
+        show_found_noise(data, self.experiment.folder / "found_noise")
+        self._request.publish(data)
         shutil.rmtree(staging)
 
     def locate(self) -> Places:
@@ -61,7 +69,7 @@ class Pipeline:
         # Data that a trained experiment would refuse must not become its own.
         with suppress(PulseError):
             if self.experiment.has_started:
-                self.experiment.needs_training(self.settings, places.dump)
+                self.experiment.needs_training(fitted_to_data(self.settings, data), places.dump)
             self._request.remember(data)
         return places
 
@@ -69,7 +77,7 @@ class Pipeline:
         """Stages 1 and 2, in this process. Returns what stage 3 trains from."""
         places = self.locate()
         Cut(places.data, places.clips, self.settings).run()
-        Dump(places.clips, places.dump, self.settings.stft).run()
+        Dump(places.clips, places.dump, fitted_to_data(self.settings, places.data).stft).run()
         return self.locate().dump
 
     def evaluate(self) -> None:

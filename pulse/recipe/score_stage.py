@@ -5,37 +5,65 @@ from pathlib import Path
 from typing import Any
 
 from pulse import __version__
+from pulse.data.annotations import kept_events, kept_text
+from pulse.data.datadir import Utterance, read_datadir
+from pulse.data.names import SPLITS
 from pulse.io.digests import digest
+from pulse.io.folders import safe_ids
 from pulse.recipe.array import ArrayWork
-from pulse.recipe.cut_stage import describe_clips
+from pulse.recipe.cut_stage import describe_clips, read_clips
 from pulse.recipe.enhance_stage import TEST_SETS, EnhanceSet, test_clips
 from pulse.recipe.experiment import Experiment
+from pulse.recipe.found_noise import has_found_noise
+from pulse.recipe.layout import data_of
 from pulse.recipe.stamps import require_stage
 from pulse.scoring.clip_scores import score_clip
 from pulse.scoring.pairs import Pair, pair_up
+from pulse.scoring.recognition import check_recognition
 
 
 class ScoreSet(ArrayWork[Pair]):
-    def __init__(self, clips: Path, experiment: Experiment, metrics: Sequence[str]) -> None:
+    def __init__(
+        self, clips: Path, experiment: Experiment, metrics: Sequence[str], asr: str | None = None
+    ) -> None:
         super().__init__(experiment.folder / "scores")
         self.clips, self.experiment, self.metrics = clips, experiment, metrics
+        self.asr, self.data = asr, data_of(clips)
         self.enhanced = EnhanceSet(clips, experiment)
 
     def make_fingerprint(self) -> str:
         require_stage(self.enhanced.out, 4, self.enhanced.fingerprint)
         references = describe_clips(self.clips)["digests"]["test_noisy"]["clean"]
-        return digest(self.enhanced.fingerprint, references, self.metrics, __version__)
+        wanted: list[object] = [self.enhanced.fingerprint, references, self.metrics, __version__]
+        if self.asr:
+            check_recognition(pairs := self.items())
+            wanted += [self.asr, [pair.text for pair in pairs]]
+        if events := kept_events(self.data):
+            wanted.append(events)
+        return digest(*wanted)
 
     def items(self) -> list[Pair]:
         pairs = []
         for name in TEST_SETS:
             clips = test_clips(self.clips, name)
             outputs = {clip.id: str(self.enhanced.output(name, clip)) for clip in clips}
-            pairs += pair_up(clips, outputs, self.clips / name, is_noise=name == "test_noise")
+            is_noise = name == "test_noise"
+            text = self._text(clips) if self.asr and not is_noise else {}
+            pairs += pair_up(clips, outputs, self.clips / name, is_noise, text)
         return pairs
 
+    def _text(self, clips: Sequence[Utterance]) -> dict[str, str]:
+        """The transcripts of those clips that are a whole utterance."""
+        name = next((f"{s}_noisy" for s in SPLITS[::-1] if (self.data / f"{s}_noisy").is_dir()), "")
+        if not (name and (text := kept_text(self.data, name))):
+            return {}
+        utterances = read_datadir(self.data / name)
+        ids, seconds = safe_ids(u.id for u in utterances), {c.id: c.seconds for c in clips}
+        whole = (u for u in utterances if abs(seconds.get(ids[u.id], -1) - u.seconds) < 0.01)
+        return {ids[u.id]: text[u.id] for u in whole if u.id in text}
+
     def process(self, items: Sequence[Pair], job: int) -> tuple[Any, list[Path]]:
-        return [score_clip(pair, self.metrics) for pair in items], []
+        return [score_clip(pair, self.metrics, self.asr) for pair in items], []
 
     def combine(self, results: list[Any]) -> list[Path]:
         # Only the merge draws, and matplotlib is slow to import.
@@ -44,5 +72,6 @@ class ScoreSet(ArrayWork[Pair]):
         training = self.experiment.summary()
         training["warnings"] = describe_clips(self.clips)["warnings"] + training["warnings"]
         scores = [clip for result in results for clip in result]
-        write_results(self.experiment.folder, self.items(), scores, training)
+        found = read_clips(self.clips / "train_noise") if has_found_noise(self.data) else []
+        write_results(self.experiment.folder, self.items(), scores, training, None, found)
         return [self.experiment.folder / name for name in RESULT_FILES]

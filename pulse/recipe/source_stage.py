@@ -5,37 +5,44 @@ import shutil
 from dataclasses import astuple
 from pathlib import Path
 
+from pulse.config.settings import Settings
+from pulse.data.annotations import keep_annotations
 from pulse.data.datadir import Utterance, is_datadir, read_datadir, write_datadir
 from pulse.data.inspection import examine
-from pulse.data.names import KINDS, MIX_LIST, SPLITS
+from pulse.data.names import GIVEN, KINDS, MIX_LIST, PAUSES, SPLITS
 from pulse.errors import PulseError
 from pulse.io.digests import digest, file_state
 from pulse.io.files import write_text
 from pulse.io.locks import locked
 from pulse.io.sources import files_read_by
+from pulse.recipe.found_noise import add_found_noise
 from pulse.recipe.stamps import DONE, files_below, read_stamp, write_stamp
 
 logger = logging.getLogger(__name__)
 _SETS = [f"{s}_{kind}" for s in SPLITS for kind in KINDS]
 
 
-def adopt_sources(staging: Path, store: Path, max_bad_share: float) -> Path:
+def adopt_sources(staging: Path, store: Path, max_bad_share: float, settings: Settings) -> Path:
     """Return `store/KEY`, where the key changes if a table or an audio file does."""
     sets = {path.name: read_datadir(path) for path in sorted(staging.iterdir()) if is_datadir(path)}
-    has_signal = "train_noisy" in sets or "train_clean" in sets
-    if not has_signal or "train_noise" not in sets or set(sets) - set(_SETS):
+    can_mix = "train_clean" in sets and "train_noise" in sets
+    if not ("train_noisy" in sets or can_mix) or set(sets) - set(_SETS):
         raise PulseError(
             f"{staging}: holds {', '.join(sets) or 'no data directory'}; stage 0 must write "
-            "train_noise with train_noisy or train_clean, and may add valid_* and test_*"
+            "train_noisy, or train_clean with train_noise, and may add valid_* and test_*"
         )
     lists = {path.parent.name: path.read_text("utf-8") for path in staging.glob(f"*/{MIX_LIST}")}
     key = digest({name: list(map(_state, utterances)) for name, utterances in sets.items()}, lists)
+    has_pauses, finds_noise = (staging / "train_noise" / PAUSES).exists(), "train_noise" not in sets
+    if has_pauses or finds_noise:
+        key = digest(key, PAUSES, finds_noise and settings.seconds.frame_seconds)
     data = store / key
     with locked(store / f".{key}.lock"):
         if stamp := read_stamp(data / DONE):
             logger.info("%s is up to date; skipped", data)
             for warning in stamp["warnings"]:
                 logger.warning("%s", warning)
+            keep_annotations(staging, data)
             return data
         shutil.rmtree(data, ignore_errors=True)
         warnings = [
@@ -45,7 +52,14 @@ def adopt_sources(staging: Path, store: Path, max_bad_share: float) -> Path:
         ]
         for name, text in lists.items():
             write_text(data / name / MIX_LIST, text)
+        if has_pauses:
+            write_text(data / "train_noise" / PAUSES, GIVEN)
+        if finds_noise:
+            for warning in add_found_noise(data, settings):
+                logger.warning("%s", warning)
+                warnings.append(warning)
         write_stamp(data / DONE, key, files_below(data), warnings=warnings)
+        keep_annotations(staging, data)
     return data
 
 

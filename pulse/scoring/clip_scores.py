@@ -10,16 +10,18 @@ from pulse.errors import PulseError
 from pulse.scoring.delay import delay
 from pulse.scoring.metrics import METRICS, Unscorable, measure
 from pulse.scoring.pairs import Pair
+from pulse.scoring.recognition import plain_words, word_errors
 
 ClipScores = dict[str, Any]
 # A binary mask can remove all of a noise clip, and a mean needs a finite value.
 MOST_SUPPRESSION_DB = 60.0
 
 
-def score_clip(pair: Pair, metrics: Sequence[str]) -> ClipScores:
+def score_clip(pair: Pair, metrics: Sequence[str], asr: str | None = None) -> ClipScores:
     """A metric's name is a key of `input` and `output`, or of `unscored`, with the reason.
 
-    There are `warnings` only if something makes the figures doubtful.
+    There are `warnings` only if something makes the figures doubtful, and `words` only if the
+    pair has a text for the recogniser `asr`.
     """
     scores: ClipScores = {"id": pair.noisy.id, "is_noise": pair.is_noise}
     scores |= {"snr": pair.snr, "noise_type": pair.noise_type, "failed": None}
@@ -33,6 +35,8 @@ def score_clip(pair: Pair, metrics: Sequence[str]) -> ClipScores:
         warnings += _delays(noisy, output, reference, rate)
     if warnings:
         scores["warnings"] = warnings
+    if asr and pair.text and plain_words(pair.text):
+        scores["words"] = word_errors(noisy, output, rate, pair.text, asr)
     if not noisy.any():
         names = ["noise_suppression"] if pair.is_noise else [*metrics, "energy_kept"]
         return scores | {"unscored": dict.fromkeys(names, "silent input")}

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pulse.data.annotations import read_text
 from pulse.data.datadir import Utterance
 from pulse.data.recordings import read_input, with_references
 from pulse.errors import PulseError, some
@@ -34,6 +35,8 @@ class Pair:
     is_noise: bool = False
     snr: float | None = None
     noise_type: str | None = None
+    #: What is said.
+    text: str | None = None
 
     def load(
         self, warnings: list[str] | None = None
@@ -79,7 +82,11 @@ def _read(
 
 
 def pair_up(
-    noisy: Sequence[Utterance], outputs: Mapping[str, str], folder: Path, is_noise: bool
+    noisy: Sequence[Utterance],
+    outputs: Mapping[str, str],
+    folder: Path,
+    is_noise: bool,
+    text: Mapping[str, str],
 ) -> list[Pair]:
     """`outputs` is keyed by utterance or by recording. `folder` may hold utt2snr and utt2noise."""
     snrs, types = (
@@ -94,6 +101,7 @@ def pair_up(
             is_noise,
             parse_number(snrs.get(u.id, "")),
             types.get(u.id),
+            None if is_noise else text.get(u.id),
         )
         for u in noisy
     ]
@@ -109,7 +117,8 @@ def find_pairs(noisy: Path, enhanced: Path, clean: Path | None, is_noise: bool) 
     outputs |= {key: outputs[safe] for key, safe in keys.items() if safe in outputs}
     if missing := [u.id for u in inputs if u.id not in outputs and u.recording not in outputs]:
         raise PulseError(f"{enhanced}: has no output for {some(missing)}; enhance all of {noisy}")
-    pairs = pair_up(inputs, outputs, noisy if noisy.is_dir() else noisy.parent, is_noise)
+    folder = noisy if noisy.is_dir() else noisy.parent
+    pairs = pair_up(inputs, outputs, folder, is_noise, read_text(noisy))
     if spare := sorted(set(outputs.values()) - {pair.enhanced for pair in pairs}):
         logger.warning("%s: not scored, as %s has no such name: %s", enhanced, noisy, some(spare))
     return pairs

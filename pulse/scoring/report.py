@@ -10,22 +10,28 @@ import jinja2
 import numpy as np
 import soundfile
 
+from pulse.data.datadir import Utterance
 from pulse.errors import printable
+from pulse.io.audio import read_audio
 from pulse.scoring.clip_scores import ClipScores
 from pulse.scoring.figures import spectrograms, training_curves
 from pulse.scoring.pairs import Pair
 from pulse.scoring.summary import FIGURES
-from pulse.scoring.tables import LEGEND, further_tables, main_table
+from pulse.scoring.tables import LEGEND, further_tables, main_table, use_tables
 
 _LONGEST_EXCERPT_SECONDS = 12
 _MOST_EXCERPT_SAMPLES = 600_000
 # Above this, a browser would refuse the file and an ear would miss the signal.
 _HIGHEST_PLAYED_RATE, _SLOWING = 96_000, 10
 _LOWEST_PLAYED_RATE = 8000
+_NOISE_SAMPLES = 9
 
 
 def report_html(
-    results: dict[str, Any], pairs: Sequence[Pair], history: Sequence[dict[str, Any]]
+    results: dict[str, Any],
+    pairs: Sequence[Pair],
+    history: Sequence[dict[str, Any]],
+    found_noise: Sequence[Utterance] = (),
 ) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     template = environment.from_string((files(__package__) / "report.jinja").read_text("utf-8"))
@@ -33,6 +39,8 @@ def report_html(
         results=results,
         legend=LEGEND,
         main=main_table(results),
+        uses=use_tables(results),
+        found_noise=_noise_samples(found_noise),
         further=further_tables(results),
         curves=_data_url("image/png", training_curves(history)) if history else None,
         examples=_examples(pairs, results["clips"]),
@@ -41,6 +49,15 @@ def report_html(
 
 def _data_url(kind: str, content: bytes) -> str:
     return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _noise_samples(clips: Sequence[Utterance]) -> dict[str, str]:
+    samples = {}
+    for clip in clips[:: max(1, -(-len(clips) // _NOISE_SAMPLES))]:
+        audio, rate = read_audio(clip.source)
+        audio = audio[: _MOST_EXCERPT_SAMPLES // _NOISE_SAMPLES, 0]
+        samples[printable(clip.id)] = _playable(0.5 * audio / max(1e-12, np.abs(audio).max()), rate)
+    return samples
 
 
 def _examples(pairs: Sequence[Pair], clips: Sequence[ClipScores]) -> list[dict[str, Any]]:

@@ -7,10 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from pulse import __version__
+from pulse.config.settings import AUTO_KEYS
+from pulse.data.datadir import Utterance
+from pulse.data.names import PAUSES_LIMITS
 from pulse.io.files import write_text
 from pulse.io.versioned import write_json
 from pulse.scoring.clip_scores import ClipScores
 from pulse.scoring.pairs import Pair
+from pulse.scoring.recognition import error_rates
 from pulse.scoring.report import report_html
 from pulse.scoring.summary import breakdowns, summarise
 from pulse.scoring.tables import results_markdown
@@ -28,8 +32,13 @@ def write_results(
     pairs: Sequence[Pair],
     clips: Sequence[ClipScores],
     training: dict[str, Any] | None = None,
+    events: dict[str, Any] | None = None,
+    found_noise: Sequence[Utterance] = (),
 ) -> dict[str, Any]:
-    """`training` is an experiment's summary, with its `settings`."""
+    """`training` is an experiment's summary, with its `settings`.
+
+    `events` is from `score_events`. `found_noise` is clips of the pauses that served as noise.
+    """
     training, summary = training or {}, summarise(clips)
     warnings = list(training.get("warnings", []))
     if failed := sum(clip["failed"] is not None for clip in clips):
@@ -38,12 +47,15 @@ def write_results(
             "since leaving them out could raise it."
         )
     facts = {key: training[key] for key in _TRAINING_FACTS if key in training}
+    facts |= {k: v for k, v in training.get("settings", {}).items() if k in AUTO_KEYS}
     results = {
         "name": folder.resolve().name,
         "collapsed": training.get("collapsed"),
         "warnings": warnings,
-        "notes": [] if "si_snr" in summary else [_NO_REFERENCES],
+        "notes": [_NO_REFERENCES] * ("si_snr" not in summary) + [PAUSES_LIMITS] * bool(found_noise),
         "summary": summary,
+        "word_errors": error_rates(clips),
+        "events": events,
         **breakdowns(clips),
         "run": {
             **{key: round(v, 3) if isinstance(v, float) else v for key, v in facts.items()},
@@ -57,5 +69,5 @@ def write_results(
     json_file, markdown, report = (folder / name for name in RESULT_FILES)
     write_json(json_file, results)
     write_text(markdown, results_markdown(results))
-    write_text(report, report_html(results, pairs, training.get("history", [])))
+    write_text(report, report_html(results, pairs, training.get("history", []), found_noise))
     return results

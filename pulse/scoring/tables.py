@@ -17,6 +17,7 @@ class Table:
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    note: str = ""
 
     def markdown(self) -> str:
         lines = [map(as_text, self.header), ["---"] * len(self.header)]
@@ -52,6 +53,41 @@ def main_table(results: dict[str, Any]) -> Table:
         before = _mean(figure["input"], name)
         rows.append([FIGURES[name][0], before, _output(figure, name), f"{count}{left_out}"])
     return Table("Scores", ("measure", "noisy input", "enhanced", "clips"), rows)
+
+
+def use_tables(results: dict[str, Any]) -> list[Table]:
+    """How well the output serves a recogniser and a detector, where that was measured."""
+    builders = {"word_errors": _word_errors, "events": _events}
+    return [build(results[key]) for key, build in builders.items() if results.get(key)]
+
+
+def _word_errors(rates: dict[str, Any]) -> Table:
+    limit = f"--max-attenuation-db {rates['limit_db']}"
+    header = ("word error rate (%)", "noisy input", "enhanced", f"with {limit}", "clips", "words")
+    figures = [f"{rates[side]:.1f}" for side in ("input", "output", "limited")]
+    row = [rates["model"], *figures, str(rates["clips"]), str(rates["words"])]
+    return Table("Word errors", header, [row], "Case and punctuation do not count.")
+
+
+def _events(scores: dict[str, Any]) -> Table:
+    rows = [
+        [
+            title,
+            *("-" if own[k] is None else f"{own[k]:.2f}" for k in ("precision", "recall", "f1")),
+            *(str(own[k]) for k in ("labelled", "detected")),
+        ]
+        for title, own in (
+            ("by event", scores["events"]),
+            (f"by segment of {scores['segment']:.3g} s", scores["segments"]),
+        )
+    ]
+    note = (
+        f"On held-out stretches of the labelled recordings. Labels within {scores['gap']:.3g} s of "
+        f"each other are one event. An event matches if its onset is within {scores['collar']:.3g} "
+        "s, and its offset within that or a fifth of its length."
+    )
+    header = ("detected events", "precision", "recall", "F1", "labelled", "detected")
+    return Table("Events", header, rows, note)
 
 
 def further_tables(results: dict[str, Any]) -> list[Table]:
@@ -91,6 +127,8 @@ def results_markdown(results: dict[str, Any]) -> str:
     parts = [f"# Results: {as_text(results['name'])}"]
     parts += [f"**Warning.** {as_text(warning)}" for warning in results["warnings"]]
     parts += [main_table(results).markdown(), " ".join([LEGEND, *results["notes"]])]
+    for table in use_tables(results):
+        parts += [table.markdown(), table.note]
     for table in further_tables(results):
         parts += [f"## {table.title}", table.markdown()]
     return "\n\n".join(parts) + "\n"

@@ -11,6 +11,7 @@ from pulse.io.versioned import read_json
 from pulse.progress import progress_bar
 from pulse.scoring.clip_scores import ClipScores, score_clip
 from pulse.scoring.pairs import Pair
+from pulse.scoring.recognition import check_recognition
 from pulse.scoring.tables import results_markdown
 
 logger = logging.getLogger(__name__)
@@ -18,11 +19,13 @@ _MAX_RESULTS_BYTES = 1 << 28
 
 
 def score_pairs(
-    pairs: Sequence[Pair], metrics: Sequence[str], out: Path | None
+    pairs: Sequence[Pair], metrics: Sequence[str], out: Path | None, asr: str | None = None
 ) -> list[ClipScores]:
     """Tell of each clip's problems, and write the results to the folder `out`, if there is one."""
+    if asr:
+        check_recognition(pairs)
     with progress_bar(iterable=pairs, unit="clip") as bar:
-        clips = [score_clip(pair, metrics) for pair in bar]
+        clips = [score_clip(pair, metrics, asr) for pair in bar]
     for clip in clips:
         for warning in clip.get("warnings", []):
             logger.warning("%s: %s", clip["id"], warning)
