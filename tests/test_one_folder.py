@@ -67,6 +67,7 @@ def test_long_waits_are_left_out_of_the_noisy_audio(tmp_path):
     assert (first.start, last.stop) == (0, 20) and 3 < first.stop < 5 and 15 < last.start < 17
 
 
+@pytest.mark.slow
 def test_one_folder_trains_and_the_noise_can_be_corrected(recipe, tmp_path):
     for seed in range(3):
         audio = calls(8, seed) * (TIME[: 8 * RATE] % 2 < 1) + noise(8, seed)

@@ -80,6 +80,7 @@ def test_seconds_that_would_have_no_effect_are_refused():
         settings(flags="--frame-seconds 0.01")
 
 
+@pytest.mark.slow
 def test_a_bat_recipe_says_what_it_picked_and_has_margins_to_match(recipe, tmp_path):
     rate = 250_000
     write(tmp_path / "cave/a.wav", sweeps(rate, 3, 0.1, 0.005, 80e3, 40e3) + hiss(3, rate), rate)

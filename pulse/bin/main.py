@@ -25,7 +25,7 @@ COMMANDS = {
 }
 STEPS = {
     "prepare": "stage 0: data directories from folders, labels or Kaldi tables",
-    "corpus": "stage 0: data directories from TIMIT, LibriSpeech, DEMAND or synthetic calls",
+    "corpus": "stage 0: data directories from a public corpus, or from synthetic calls",
     "adopt": "stage 0: check data directories, and store them in data/",
     "cut": "stage 1: cut or mix clips",
     "dump": "stage 2: write STFTs to arks",

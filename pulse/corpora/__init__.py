@@ -2,10 +2,11 @@
 
 from types import ModuleType
 
-from pulse.corpora import librispeech, synthetic, timit
+from pulse.corpora import librispeech, synthetic, timit, voicebank
 
 CORPORA: dict[str, ModuleType] = {
     "timit": timit,
     "librispeech": librispeech,
+    "voicebank": voicebank,
     "synthetic": synthetic,
 }

@@ -31,13 +31,18 @@ def read_text(place: Path) -> dict[str, str]:
         return {}
 
 
+def stage_text(staging: Path, name: str, text: Mapping[str, str]) -> None:
+    """For a set whose data directory is still to be written."""
+    write_table(staging / _FOLDER / name / "text", text)
+
+
 def stage_events(staging: Path, events: Mapping[str, Sequence[Span]]) -> None:
     write_json(staging / _EVENTS, {"events": events})
 
 
 def keep_annotations(staging: Path, data: Path) -> None:
     shutil.rmtree(data / _FOLDER, ignore_errors=True)
-    for folder in staging.glob("*_noisy"):
+    for folder in staging.rglob("*_noisy"):
         if text := read_text(folder):
             write_table(data / _FOLDER / folder.name / "text", text)
     if (staging / _EVENTS).exists():

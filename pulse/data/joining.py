@@ -74,7 +74,7 @@ def without_long_pauses(
 ) -> list[Utterance]:
     """Leave out the waits between sounds, from which training would draw empty targets."""
     recordings, margin = by_recording(pauses), clip_seconds / 2
-    kept = []
+    kept: list[Utterance] = []
     for utterance in noisy:
         start = utterance.start
         for pause in recordings.get(utterance.recording, []):

@@ -24,7 +24,7 @@ def read_noise_labels(labels: Path, noisy: Sequence[Utterance]) -> list[Utteranc
     recordings = {utterance.recording: utterance for utterance in noisy}
     by_name = {name: recordings[key] for key, name in safe_ids(recordings).items()}
     files = [labels] if labels.is_file() else [p for p in walk(labels) if p.suffix == ".txt"]
-    pauses = {}
+    pauses: dict[str, Utterance] = {}
     for file in files:
         if file.stem not in by_name:
             hint = did_you_mean(file.stem, by_name) or "; name the file after its recording"

@@ -20,5 +20,7 @@ def read_mono(reader: AudioReader, start: int, stop: int) -> np.ndarray:
 def power_frames(audio: np.ndarray, taper: np.ndarray) -> np.ndarray:
     """(frames, bins) of whole frames that overlap by half. White noise gives its variance."""
     frames = sliding_window_view(audio, len(taper))[:: len(taper) // 2]
+    # Or digital silence beside an offset would leak into the lowest bins, and seem to be noise.
+    frames = frames - frames.mean(1, keepdims=True)
     spectra = np.fft.rfft(frames * (taper / np.linalg.norm(taper)).astype(np.float32))
     return spectra.real**2 + spectra.imag**2

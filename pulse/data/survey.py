@@ -13,8 +13,8 @@ from pulse.data.short_time import power_frames, read_mono
 from pulse.errors import PulseError
 from pulse.io.audio import open_audio
 
-_RATES = (1000, 2000, 4000, 8000, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000)
-_RATES += (96_000, 192_000, 256_000, 384_000)
+_KILOHERTZ = (1, 2, 4, 8, 12, 16, 22.05, 24, 32, 44.1, 48, 96, 192, 256, 384)
+_RATES = [round(1000 * rate) for rate in _KILOHERTZ]
 _EXCERPTS, _EXCERPT_SAMPLES, _PLAINEST_EXCERPTS = 96, 1 << 18, 48
 # Its side lobes are low enough to show an empty band.
 _TAPER = np.kaiser(768, 12)

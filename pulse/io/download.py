@@ -27,7 +27,19 @@ _TIMEOUT_SECONDS = 60
 class Archive:
     name: str
     size: int
-    md5: str
+    #: MD5 or SHA-256, as its publisher gives it.
+    checksum: str
+
+    @property
+    def algorithm(self) -> str:
+        return "md5" if len(self.checksum) == 32 else "sha256"
+
+    def is_in(self, path: Path) -> bool:
+        found = hashlib.new(self.algorithm, usedforsecurity=False)
+        with path.open("rb") as stream:
+            while block := stream.read(1 << 20):
+                found.update(block)
+        return found.hexdigest() == self.checksum
 
 
 def fetch_and_unpack(archive: Archive, base_url: str, folder: Path) -> None:
@@ -44,8 +56,11 @@ def fetch_and_unpack(archive: Archive, base_url: str, folder: Path) -> None:
 def download(archive: Archive, base_url: str, folder: Path, first_pause: float = 1.0) -> Path:
     path, url = folder / archive.name, f"{base_url.rstrip('/')}/{archive.name}"
     if path.exists():
-        if _md5(path) != archive.md5:
-            raise PulseError(f"{path}: its MD5 is not {archive.md5}; replace or delete the file")
+        if not archive.is_in(path):
+            raise PulseError(
+                f"{path}: its {archive.algorithm.upper()} is not {archive.checksum}; replace or "
+                "delete the file"
+            )
         return path
     partial, failures = path.with_name(path.name + ".part"), 0
     furthest = _size(partial)
@@ -80,21 +95,13 @@ def _continue(url: str, partial: Path, archive: Archive) -> None:
                     stream.write(block)
     if _size(partial) < archive.size:
         raise OSError(f"the connection closed after {_size(partial)} of {archive.size} bytes")
-    if _md5(partial) != archive.md5:
+    if not archive.is_in(partial):
         partial.unlink()
         raise OSError("the checksum is wrong")
 
 
 def _size(path: Path) -> int:
     return path.stat().st_size if path.exists() else 0
-
-
-def _md5(path: Path) -> str:
-    checksum = hashlib.md5(usedforsecurity=False)
-    with path.open("rb") as stream:
-        while block := stream.read(1 << 20):
-            checksum.update(block)
-    return checksum.hexdigest()
 
 
 def unpack(path: Path, folder: Path) -> None:

@@ -1,0 +1,1 @@
+../timit_demand/cmd.sh

@@ -1,0 +1,1 @@
+../timit_demand/path.sh
