@@ -83,6 +83,8 @@ def _quiet(power: np.ndarray, tally: _Tally) -> np.ndarray:
     quiet = np.zeros(len(power), bool)
     # Digital silence, as between a recorder's triggers, is neither sound nor noise.
     is_heard = power.sum(1) > 1e-12 * power.sum(1).max()
+    # The frames beside it are partly silent.
+    is_heard = ndimage.binary_erosion(is_heard, border_value=1)
     if is_heard.sum() < _SHORTEST_PAUSE:
         return quiet
     worst, mean, whole = _over_background(power[is_heard])
