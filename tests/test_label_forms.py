@@ -104,6 +104,8 @@ def textgrid(events, long=True):
         "Begin Time - hh:mm:ss.ms|Begin Time - ss.msec|End Time - ss.msec|calls\n"
         "00:00:02.000|2.0|3.0|wren",
         "2|3|wren\n6|7|not wren\n8|9|wrentit",
+        "start,end,owl,wren,Remarks\n2,3,0,1,checked\n3,6,1,0,checked",
+        '# YTID, start_seconds, end_seconds, positive_labels\na, 2, 3, "owl,wren"\nb, 6, 7, wren',
         "SPEAKER a 1 2 1 <NA> <NA> wren <NA>\nSEGMENT a 1 0 10 <NA> eval <NA> <NA>",
     ],
 )
@@ -136,6 +138,12 @@ def test_columns_that_cannot_be_told_are_asked_for_and_can_be_named(text, column
         ("2|3|wren\n4|5|owl\n6|7|????", ["wren"]),
         ("2|3|wren\n6|7|", ["wren"]),
         ("2|3|wren\n6|7|-", ["wren"]),
+        ('2|3|wren\n6|7|"', ["wren"]),
+        ("2|3|wren\n6|7|Wrens", ["wren"]),
+        ("2|3|wren\n4|5|no bird sound\n6|7|unsure: wren\n8|9|non-event", []),
+        ("2|3|wren\n4|5|шум\n6|7|wren (ambiguous)\n8|9|not_a_call", []),
+        ("start,end,label\n2,3,1\n6,7,0", []),
+        ("start,end,owl,wren\n2,3,1,\n6,7,0,", []),
         ("2|3|wren\n6|7|Wren_song", ["wren"]),
         ("2|3|Myotis myotis\n6|7|Myotis sp.", ["Myotis myotis"]),
         ("2|3|wren\n4|5|not wren\n6|7|cf. wren", []),
@@ -158,6 +166,34 @@ def test_columns_that_cannot_be_told_are_asked_for_and_can_be_named(text, column
 def test_what_is_unsure_is_neither_event_nor_noise(tables, targets):
     noisy, noise = split(tables, targets=targets)
     assert (noisy, noise) == ({"a.wav": [(2, 3)]}, {"a.wav": [(0, 2), (3, 6), (7, 10)]})
+
+
+@pytest.mark.parametrize("text", ["great\xa0tit", '"great|tit"', " great  tit "])
+def test_the_spaces_in_a_class_do_not_matter(text):
+    put("a.txt", f"2|3|{text}")
+    assert [event.label for event in read_labels(Path("a.txt")).events[None]] == ["great tit"]
+
+
+def test_a_column_that_is_named_and_missing_is_told():
+    with pytest.raises(PulseError, match=r"a\.txt:1: no column 'Art'"):
+        split("Beginn;Ende\n2;3", columns="start=Beginn,end=Ende,label=Art")
+
+
+def test_a_kaldi_table_is_not_ignored_for_its_capitals():
+    put("wav.scp", "a a.wav")
+    put("Segments", "one a 1 2")
+    with pytest.raises(PulseError, match="Segments: would not be read"):
+        read_datadir(Path())
+
+
+def test_a_lone_recording_does_not_take_another_sites_labels():
+    with pytest.raises(PulseError, match="no labels match"):
+        split({"site2/x.txt": "2|3"}, ["site1/x.wav"], "field/site1")
+
+
+@pytest.mark.parametrize("name", ["non-song", "noisy miner", "no"])
+def test_a_class_that_only_looks_like_a_denial_is_an_event(name):
+    assert split(f"2|3|{name}")[0] == {"a.wav": [(2, 3)]}
 
 
 def test_a_column_of_flags_beside_events_is_no_class():
@@ -248,6 +284,13 @@ def test_a_raven_selection_runs_on_through_files(columns, table, expected):
     text = f"{RAVEN}|Begin File|File Offset (s){columns}\n{table}"
     noisy, _ = split({"t.txt": text}, ["a.wav", "b.wav", "c.wav"])
     assert noisy == {f"{name}.wav": spans for name, spans in expected.items()}
+
+
+@pytest.mark.parametrize(("column", "first"), [("Species", 2), ("Confidence", 0)])
+def test_a_selection_that_runs_into_an_unnamed_file_is_no_noise_there(column, first):
+    text = f"{RAVEN}|Begin File|File Offset (s)|{column}\n1|S|1|9|12|a.wav|9|1"
+    noisy, noise = split({"t.txt": text}, ["a.wav", "b.wav"], unlabelled_is_noise=True)
+    assert (noisy, noise["b.wav"]) == ({"a.wav": [(9, 10)]}, [(first, 10)])
 
 
 def test_stage_0_says_what_it_understood_and_keeps_tables_that_were_there(pulse):

@@ -63,7 +63,13 @@ def test_joined_files_are_read_whole(read, tmp_path, form):
 
 
 @pytest.mark.parametrize(
-    ("names", "codec"), [("a.m4a b.mp4", "aac"), ("a.wma b.wma", "wmav2"), ("a.avi b.avi", "mp2")]
+    ("names", "codec"),
+    [
+        ("a.m4a b.mp4", "aac"),
+        ("a.wma b.wma", "wmav2"),
+        ("a.avi b.avi", "mp2"),
+        ("a.flv b.flv", "aac"),
+    ],
 )
 def test_joined_films_and_memos_are_read_whole(read, tmp_path, names, codec):
     halves = zip(names.split(), (FIRST, SECOND), strict=True)
@@ -75,6 +81,19 @@ def test_joined_films_and_memos_are_read_whole(read, tmp_path, names, codec):
 def test_a_file_of_another_kind_is_read_after_a_wav_file(read, container):
     audio, warnings = read(wav(pcm16(FIRST)) + encoded(SECOND, container))
     assert place_of(SECOND, audio) == 3 and not warnings
+
+
+@pytest.mark.parametrize(
+    ("first", "second"), [("FLAC", "WAV"), ("OGG", "MP3"), ("MP3", "FLAC"), ("FLAC", "OGG")]
+)
+def test_a_file_of_another_kind_is_read_after_a_compressed_file(read, first, second):
+    audio, warnings = read(encoded(FIRST, first) + encoded(SECOND, second))
+    assert place_of(SECOND, audio) == 3 and not warnings
+
+
+def test_flac_in_ogg_is_one_file(read, tmp_path):
+    audio, warnings = read(filmed(tmp_path / "a.oga", FIRST, "flac").read_bytes())
+    assert np.allclose(audio, FIRST, atol=1e-4) and not warnings
 
 
 def test_a_file_that_is_joined_to_a_broken_one_keeps_its_bytes_in_step(read):
@@ -198,6 +217,7 @@ def test_floats_under_a_header_for_integers(read):
 def test_a_header_that_contradicts_itself_is_told(read):
     audio, warnings = read(wav(pcm16(FIRST), bits=16, width=4))
     assert len(audio) == len(FIRST) and "4 bytes to each 16-bit sample" in warnings
+    assert "2 channels of 16 bits do not fit" in read(wav(pcm16(FIRST), width=1, channels=2))[1]
 
 
 @pytest.mark.parametrize(

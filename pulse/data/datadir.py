@@ -60,6 +60,12 @@ def read_datadir(folder: Path, problems: list[str] | None = None) -> list[Uttera
         return read_table(path, found, sources) if path.exists() else Table(path)
 
     sources = read_table(folder / "wav.scp", found)
+    found += [
+        f"{path}: would not be read; name it {name}"
+        for path in folder.iterdir()
+        if (name := path.name.lower()) in ("segments", "spk1.scp", "utt2spk")
+        if not (folder / name).exists()
+    ]
     references, speakers, durations = map(optional, ("spk1.scp", "utt2spk", "reco2dur"))
     spans: dict[str, tuple[str, float, float | None]] = {key: (key, 0.0, None) for key in sources}
     if (folder / "segments").exists():

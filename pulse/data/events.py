@@ -9,6 +9,7 @@ from pulse.config.scale import USUAL_FRAME
 from pulse.data.datadir import Utterance, scp_value
 from pulse.data.label_classes import (
     describe_classes,
+    doubt_noes,
     drop_false_classes,
     heed_denials,
     meaning_of,
@@ -62,6 +63,8 @@ def segments_from_events(
     wanted = wanted_classes([event for _, event in rows], options.targets, labels)
     if wanted:
         drop_false_classes(labelled.events, wanted)
+    else:
+        doubt_noes(labelled.events)
     heed_denials(labelled.events)
     rows = [row for found in labelled.events.values() for row in found]
     describe_classes(rows, wanted)
@@ -86,7 +89,8 @@ def segments_from_events(
         events = [event for event in events if meaning_of(event, wanted) is not Meaning.NO_EVENT]
         if _fit_recording(events, seconds := length[0], path):
             sure = [event for event in events if meaning_of(event, wanted) is Meaning.EVENT]
-            gaps = _gaps(_stretches(events, margin, gap, seconds), gap, seconds)
+            no_noise = events + labelled.run_into(recording)
+            gaps = _gaps(_stretches(no_noise, margin, gap, seconds), gap, seconds)
             noisy += _utterances(recording, source, _stretches(sure, margin, gap, seconds))
             noise += _utterances(recording, source, gaps)
             if targets is not None:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from pulse.errors import PulseError, did_you_mean, some
 from pulse.io.labels.content import Event, Meaning, folded
+from pulse.io.labels.verdicts import answer
 
 logger = logging.getLogger(__name__)
 _DENIAL = re.compile(r"(?:not|non|no)[ _-](?:an? )?(.+)")
@@ -56,6 +57,19 @@ def heed_denials(events: dict[str, list[tuple[Path, Event]]]) -> None:
         ]
 
 
+def doubt_noes(events: dict[str, list[tuple[Path, Event]]]) -> None:
+    """If the classes are just a yes and a no, such as 1 and 0, the no may mean "no event"."""
+    if {answer(e.label) for rows in events.values() for _, e in rows if e.label} != {True, False}:
+        return
+    for rows in events.values():
+        rows[:] = [
+            (f, replace(e, meaning=Meaning.UNSURE))
+            if e.meaning is Meaning.EVENT and answer(e.label) is False
+            else (f, e)
+            for f, e in rows
+        ]
+
+
 def meaning_of(event: Event, wanted: set[str]) -> Meaning:
     """A class that the user asks for is an event, whatever its name suggests."""
     if not wanted:
@@ -70,9 +84,11 @@ def meaning_of(event: Event, wanted: set[str]) -> Meaning:
 
 @cache
 def _may_be(label: str, target: str) -> bool:
-    """A wren may be what "wren song" or "passerine sp." stands for."""
+    """A wren may be what "wrens", "wren song", "passerine sp." or a ditto mark stands for."""
     label = folded(label)
-    has_target = re.search(rf"(?<![^\W_]){re.escape(target)}(?![^\W_])", label)
+    if not any(map(str.isalnum, label)):
+        return True
+    has_target = re.search(rf"(?<![^\W_]){re.escape(target)}s?(?![^\W_])", label)
     return bool(has_target or _GROUP.search(label)) and not _DENIAL.fullmatch(label)
 
 

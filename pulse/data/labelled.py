@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 
 from pulse.data.label_matching import Mention, RecordingIndex
@@ -17,7 +18,7 @@ from pulse.io.sources import STANDARD_STREAM
 
 logger = logging.getLogger(__name__)
 _SUFFIXES = (*".txt .tsv .csv .rttm .lab .tab .labels .textgrid .svl .ann".split(), "")
-_UNREAD_SUFFIXES = (".xlsx", ".xls", ".ods", ".eaf", ".json", ".jams", ".mat", ".sv")
+_UNREAD_SUFFIXES = ".xlsx .xls .ods .eaf .json .jams .mat .sv .phn .wrd .ctm .stm .srt .vtt".split()
 _TOLERANCE_SECONDS = 0.01
 
 
@@ -29,6 +30,19 @@ class LabelledRecordings:
 
     def __post_init__(self) -> None:
         self.length = cache(self._length)
+        self._previous = {later: earlier for earlier, later in pairwise(self.files)}
+
+    def run_into(self, recording: str) -> list[Event]:
+        """What the events of the file before it may have left at its start."""
+        before = self._previous.get(recording, "")
+        events = [event for _, event in self.events.get(before, []) if event.may_run_on]
+        if not events or not (length := self.length(before)):
+            return []
+        return [
+            Event(0, round(event.end - length[0], 6), f"{event.label}?", Meaning.UNSURE)
+            for event in events
+            if event.start < length[0] < event.end - _TOLERANCE_SECONDS
+        ]
 
     def _length(self, recording: str) -> tuple[float, int] | None:
         """Seconds and rate; None if it is unreadable, which the check of the sets reports."""
@@ -63,6 +77,8 @@ def read_labelled(
         not found
         and len(files) == len(mentions) == 1
         and (only := next(iter(mentions))).name is None
+        # One that has the recording's name, and still does not fit, is another site's.
+        and not index.is_named_for_one(only.file)
     ):
         found[only] = next(iter(files))
         logger.warning(

@@ -13,7 +13,7 @@ from pulse.errors import PulseError
 from pulse.io.byte_ranges import ByteRange
 from pulse.io.digests import file_state
 from pulse.io.headers import CUT_SHORT, Part, corrected_parts
-from pulse.io.joins import split_joined
+from pulse.io.joins import split_joined, start_of_other_kind
 from pulse.io.sources import open_bytes
 
 MAX_RATE = 2_000_000
@@ -114,7 +114,7 @@ class AudioReader:
             state = file_state(self.name)
             identity = os.path.abspath(self.name), state, file.frames
             if not (state and identity in _true_lengths):
-                if not lasts(first.file, file.frames, self.rate):
+                if start_of_other_kind(first.file) or not lasts(first.file, file.frames, self.rate):
                     return None
                 _true_lengths.add(identity)
         return file

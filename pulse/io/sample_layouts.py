@@ -31,6 +31,8 @@ def correct_layout(name: str, layout: bytearray, samples: ByteRange) -> tuple[in
             )
         layout[:] = struct.pack("<H", _FLOAT) + layout[2:16]
         return 0, ["its header says integers, but it holds floats, and is read so"]
+    if 0 < width < used and byte_rate == rate * block:
+        return 0, [f"its header's {channels} channels of {bits} bits do not fit {block} bytes"]
     if not 0 < used < width <= 4:
         return 0, []
     if used > 1 and (spare_bits := _spare_bits(samples, width, used)) is not None:

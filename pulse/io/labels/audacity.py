@@ -34,7 +34,9 @@ def read(file: LabelFile) -> Labels | None:
 
 def _fields(line: str) -> list[str]:
     if "\t" in line.strip():
-        cells = [re.sub(r'^"(.*)"$', r"\1", text.strip()) for text in line.rstrip().split("\t")]
+        # Audacity quotes nothing, but a spreadsheet does, and may then keep a tab in a cell.
+        texts = re.findall(r'(?:^|\t)( *"[^"]*" *(?=\t|$)|[^\t]*)', f" {line.rstrip()}")
+        cells = [re.sub(r'^"(.*)"$', r"\1", text.strip()) for text in texts]
         return cells[1:] if not cells[0] and _are_times(cells[1:3]) else cells
     words = line.split(maxsplit=4)
     if len(words) > 3 and unit_named(words[1]) and unit_named(words[3]):

@@ -11,15 +11,20 @@ from unicodedata import normalize
 from pulse.errors import PulseError
 
 _NO_EVENT = re.compile(
-    r"no ?(calls?|events?|birds?|bats?|detections?|speech|signal|songs?|sounds?)"
-    r"|none|nothing|absent"
-    r"|neg(ative)?|(not( the| a)?|non|no) ?target|non ?speech|noise|background( noise)?"
-    r"|sil(ent|ence)?|false (positive|alarm)"
+    r"(no|non|not( the| an?)?) ?((bird|bat|animal|whale|target) ?)?"
+    r"(call|event|bird|bat|animal|whale|detection|speech|signal|target|vocali[sz]ation)s?"
+    r"|no ?(bird ?)?(song|sound)s?"
+    r"|none|nothing|absent|neg(ative)?|noise( only)?|(background|ambient)( noise)?"
+    r"|sil(ent|ence)?|false (positive|alarm|detection)"
+    r"|rauschen|bruit|ruido|шум|噪声|噪音|雑音|ノイズ|소음|잡음"
+)
+_DOUBT = (
+    r"(unk(nown?|n)?|unsure|uncertain|unclear|unid(entified)?|no ?id|not sure|maybe|possibl[ey]"
+    r"|probabl[ey]|doubtful|ambiguous|questionable|unconfirmed|ignore|indet(erminate)?|cf\.?"
+    r"|unbekannt|unsicher|inconnu|incertain|desconocido|неизвестно|不明|未知|不确定|미상)"
 )
 _UNSURE = re.compile(
-    r"(unk(nown?|n)?|unsure|uncertain|unclear|unid(entified)?|no ?id|not sure|maybe|possibl[ey]"
-    r"|probabl[ey]|doubtful|indet(erminate)?|cf\.?)( \S+){0,2}|(\S+ ){0,3}\S*\?\)?|\?.*"
-    r"|(\S+ ){1,3}\(?(unsure|uncertain)\)?"
+    rf"{_DOUBT}[:,]?( \S+){{0,2}}|(\S+ ){{1,3}}\(?{_DOUBT}\)?|(\S+ ){{0,3}}\S*\?\)?|\?.*"
 )
 #: What spreadsheets, R and pandas put in an empty cell.
 MISSING = ("", "-", "NA", "<NA>", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
@@ -90,6 +95,8 @@ class Event:
     guessed_from: str | None = None
     #: The recording in which it ends, if that is a later one.
     runs_into: str | None = None
+    #: If it outlasts its recording, it goes on in another, which the labels do not name.
+    may_run_on: bool = False
 
 
 @dataclass
@@ -121,7 +128,7 @@ def folded(text: str) -> str:
 
 def classed_event(start: float, end: float, label: str, aliases: Iterable[str] = ()) -> Event:
     """An event, unless its class is a word for doubt or for the lack of one."""
-    label = "" if label.strip() in MISSING else label.strip()
+    label = "" if label.strip() in MISSING else " ".join(label.split())
     words = folded(re.sub(r"[-_<>\[\]]", " ", label))
     meaning = Meaning.UNSURE if _UNSURE.fullmatch(words) else Meaning.EVENT
     meaning = Meaning.NO_EVENT if _NO_EVENT.fullmatch(words) else meaning

@@ -58,7 +58,8 @@ def read(file: LabelFile) -> Labels | None:
 def _by_title(file: LabelFile, titles: dict[str, str]) -> Sheet | None:
     wanted = {name_and_unit(title)[0] for title in titles.values()}
     sheet = with_header(file, lambda names: wanted <= names)
-    if not sheet and (other := with_header(file, is_header)) and other.rows:
+    other = sheet or with_header(file, lambda n: is_header(n) or len(n & wanted) > 1)
+    if not sheet and other and other.rows:
         missing = next(title for title in titles.values() if not other.titled(title))
         raise PulseError(f"{other.where}: no column '{missing}'; see --columns")
     return sheet

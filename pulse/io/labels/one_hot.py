@@ -8,6 +8,8 @@ from pulse.io.labels.roles import LABEL, NOT_LABEL, Roles, read_events
 from pulse.io.labels.sheet import Row, Sheet, with_header
 from pulse.io.labels.verdicts import VERDICTS, answer
 
+_NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")
+
 
 def read(file: LabelFile) -> Labels | None:
     if not (sheet := with_header(file, is_header)):
@@ -16,7 +18,7 @@ def read(file: LabelFile) -> Labels | None:
     classes = [name for name in sheet.columns if _is_class(sheet, name, roles)]
     if file.label_column:
         classes = [name for name in classes if name == roles.label]
-    if not classes or roles.label not in (None, *classes):
+    if not classes or roles.label not in (None, *classes, *_NOTES):
         return None
     is_asked_for = file.label_column or any(
         folded(sheet.titles[name]) in file.expected.classes for name in classes
@@ -43,6 +45,5 @@ def read(file: LabelFile) -> Labels | None:
 
 def _is_class(sheet: Sheet, name: str, roles: Roles) -> bool:
     is_taken = name != roles.label and name in vars(roles).values()
-    is_other = name in (*LABEL, *VERDICTS) or NOT_LABEL.fullmatch(name) or name.startswith("#")
-    values = sheet.values(name)
-    return bool(values) and not (is_taken or is_other) and None not in map(answer, values)
+    is_other = name in (*LABEL, *VERDICTS, *_NOTES) or NOT_LABEL.fullmatch(name) or name[0] == "#"
+    return not (is_taken or is_other) and None not in map(answer, sheet.values(name))

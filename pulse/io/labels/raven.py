@@ -43,13 +43,19 @@ def read(file: LabelFile) -> Labels | None:
         if (key := (row["selection"] or row.where, row[roles.file], event)) in seen:
             return []
         seen.add(key)
-        event = replace(event, runs_into=_last_file(row, roles.file, event, starts))
+        last = _last_file(row, roles.file, event, starts)
+        event = replace(event, runs_into=last, may_run_on=not (last or _is_birdnets(sheet)))
         if not has_offsets:
             return [event]
         offset = read_time(row["fileoffset"], row.where)
         return [replace(event, start=offset, end=round(offset + event.end - event.start, 6))]
 
     return read_events(sheet, roles, adjust)
+
+
+def _is_birdnets(sheet: Sheet) -> bool:
+    """BirdNET scores each file alone, even where its last window outlasts the file."""
+    return "confidence" in sheet.columns
 
 
 def _file_starts(sheet: Sheet, column: str | None) -> list[tuple[float, str]]:
@@ -59,8 +65,7 @@ def _file_starts(sheet: Sheet, column: str | None) -> list[tuple[float, str]]:
         begin, offset = parse_time(row["begintime"]), parse_time(row["fileoffset"])
         if begin is not None and offset is not None:
             starts[row[column]] = round(begin - offset, 2)
-    # BirdNET scores each file alone, even where its last window outlasts the file.
-    if "confidence" in sheet.columns or len(set(starts.values())) < len(starts):
+    if _is_birdnets(sheet) or len(set(starts.values())) < len(starts):
         return []
     return sorted((start, name) for name, start in starts.items())
 

@@ -21,10 +21,12 @@ FILE = (
 LABEL = (
     "eventlabel label species annotation class event speciescode commonname category calltype tag "
     "tags name type text labels speciesebirdcode ebirdcode scientificname classname manualid "
-    "autoid top1match behavior speciesid classid"
+    "autoid top1match behavior speciesid classid positivelabels"
 ).split()
 _VAGUE = "annotation category calltype tag tags name type text behavior".split()
-_MAY_NAME_FILES = re.compile(r".*(file|clip|segment|rec|audio|sound|wav|item|utt|video|fname).*")
+_MAY_NAME_FILES = re.compile(
+    r".*(file|clip|segment|rec|audio|sound|wav|item|utt|video|fname|ytid).*"
+)
 _SENTENCE = re.compile(r"[^\W\d]+:?( \S+)+")
 _OTHER_NAMES = "species speciescode commonname scientificname speciesebirdcode ebirdcode".split()
 NOT_LABEL = re.compile(
