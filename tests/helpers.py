@@ -101,6 +101,13 @@ def processes(folder, arguments, *variables):
     return found
 
 
+def broken(module, folder):
+    """Environment variables under which a module fails to import."""
+    (folder / "broken").mkdir()
+    (folder / f"broken/{module}.py").write_text("raise OSError('libc10_cuda.so: not found')")
+    return {"PYTHONPATH": f"{folder / 'broken'}{os.pathsep}{ROOT}"}
+
+
 def weights(path):
     content = torch.load(path, weights_only=True)["weights"]
     return torch.cat([tensor.flatten() for tensor in content.values()])

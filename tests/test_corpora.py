@@ -82,13 +82,8 @@ def test_a_whole_timit_has_the_published_sizes(tmp_path, split, sizes):
     assert [len(sets[f"{name}_clean"]) for name in ("train", "valid", "test")] == sizes
 
 
-@pytest.mark.parametrize(
-    "conf",
-    [
-        pytest.param(path.stem, marks=[] if path.stem == "pulse" else pytest.mark.slow)
-        for path in sorted(CONF.glob("*.yaml"))
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("conf", [path.stem for path in sorted(CONF.glob("*.yaml"))])
 def test_every_yaml_runs_on_timit(timit_recipe, corpora, conf):
     options = ("--conf", f"conf/{conf}.yaml", "--train-args", SHORT)
     assert "step 20/20" in timit_recipe.prepare_and_run_here((), *options, env=corpora)
@@ -112,7 +107,7 @@ def test_each_timit_stage_runs_alone_and_no_test_data_reach_training(corpora, tm
             assert ("up to date; skipped" in output) == is_repeat
             assert len(written()) == stage + 1 and written()[: len(before)] == before
             before = written()
-    assert "STOI" in output
+    assert "STOI" in output and recipe.results("pulse")["summary"]["si_snr"]["input"]["count"] == 3
     clips = recipe.clips
     train, valid, test = (
         read_mix_list(clips / f"{split}_noisy/mix.list").values()

@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import CONF, PULSE, ROOT, TINY, Recipe, calls, write
+from helpers import CONF, PULSE, ROOT, TINY, Recipe, broken, calls, write
 
 
 def run(*command, **options):
@@ -65,19 +65,6 @@ def test_help_and_version_load_nothing_heavy(option):
     done = run(sys.executable, "-X", "importtime", "-m", "pulse", option)
     assert "pulse" in done.stdout and "pulse.bin.main" in done.stderr
     assert "numpy" not in done.stderr
-
-
-def broken(module, folder):
-    (folder / "broken").mkdir()
-    (folder / f"broken/{module}.py").write_text("raise OSError('libc10_cuda.so: not found')")
-    return {"PYTHONPATH": str(folder / "broken")}
-
-
-def test_only_training_and_enhancing_import_torch(recipe, copied, corpus, tmp_path):
-    env = broken("torch", tmp_path)
-    recipe.run(*corpus.options, "--stop-stage", 2, env=env)
-    shutil.rmtree(copied / "exp/a/scores")
-    assert "SI-SNRi" in copied.run("--tag", "a", "--train-args", TINY, env=env)
 
 
 def test_a_torchaudio_that_does_not_match_gets_the_cure(model, tmp_path):

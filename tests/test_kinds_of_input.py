@@ -71,13 +71,13 @@ def test_kaldi_directories_with_segments_pipes_and_references(recipe, tmp_path):
 def test_clean_sounds_are_mixed_at_the_listed_snr_whatever_the_number_of_jobs(
     recipe, corpus, tmp_path, monkeypatch
 ):
-    options = ("--clean", corpus / "clean", "--noise", corpus / "noise", "--tag", "a")
-    options += ("--train-args", f"{TINY} --max-steps 4")
-    recipe.run_here(*options)
+    data = ("--clean", corpus / "clean", "--noise", corpus / "noise")
+    options = ("--tag", "a", "--train-args", f"{TINY} --max-steps 4")
+    recipe.run_here(*data, *options)
     assert recipe.results("a")["by_snr"] and recipe.results("a")["by_noise"]
     assert_lhotse_imports(recipe)
     other = Recipe.new(tmp_path / "other")
-    other.run(*options, "--nj", 5, "--stop-stage", 2)
+    other.run(*data, *options, "--nj", 5, "--stop-stage", 2)
     other.run_here(*options, "--stage", 3, "--stop-stage", 3)
     assert other.weights("a") == recipe.weights("a")
 

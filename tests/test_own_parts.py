@@ -1,6 +1,5 @@
 """A method and a net from outside the package, each in one file."""
 
-import json
 import shutil
 import sys
 from dataclasses import fields
@@ -125,10 +124,9 @@ def test_their_keys_belong_to_the_experiment(trained, importable):
 
 def test_a_method_brings_its_selection_facts_and_tensors(copied, importable):
     flags = "--method hooks:Hooked --clip-samples 16000 --steps 4 --validations 2 --probe-steps 2"
-    copied.run_here("--tag", "b", "--stage", 1, "--stop-stage", 3, "--train-args", flags)
-    summary = json.loads((copied / "exp/b/training.json").read_text())
-    assert (summary["selected_step"], summary["answer"]) == (2, 42)
-    assert "estimated_prior" in summary["facts"]
+    copied.run_here("--tag", "b", "--stage", 1, "--train-args", flags)
+    facts = copied.results("b")["run"]
+    assert (facts["selected_step"], facts["answer"]) == (2, 42) and "estimated_prior" in facts
     assert Model.load(copied / "exp/b/model.pt").extras["profile"].tolist() == [0, 1, 2]
 
 

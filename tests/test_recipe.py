@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import pytest
 import soundfile
-from helpers import TINY, calls, noise, wait_until, weights, write
+from helpers import TINY, broken, calls, noise, wait_until, weights, write
 
 from pulse.data.features import TrainingData
 from pulse.recipe.enhance_stage import EnhanceSet
@@ -28,16 +28,20 @@ def test_every_stage_leaves_a_log_and_its_files(finished):
     assert [soundfile.info(path).frames for path in enhanced] == [16_000] * 5
 
 
-def test_finished_stages_are_skipped_in_a_recipe_that_has_moved(copied, corpus):
+def test_a_recipe_that_has_moved_skips_finished_stages_without_numpy(copied, corpus, tmp_path):
     before = (copied / "exp/a/model.pt").stat().st_mtime_ns
-    assert copied.run(*corpus.options, *TAG).count("skipped") == 6
+    assert copied.run(*corpus.options, *TAG, env=broken("numpy", tmp_path)).count("skipped") == 6
     assert (copied / "exp/a/model.pt").stat().st_mtime_ns == before
 
 
-def test_a_recipe_may_move_between_any_two_stages(recipe, corpus, finished):
+def test_a_recipe_may_move_between_stages_and_only_two_import_torch(
+    recipe, corpus, finished, tmp_path
+):
+    no_torch = broken("torch", tmp_path)
     for stage, jobs in enumerate((3, 3, 3, 1, 1, 3)):
-        options = corpus.options if stage == 0 else []
-        recipe.run(*options, *TAG, "--stage", stage, "--stop_stage", stage, "--nj", jobs)
+        options = [*(corpus.options if stage == 0 else []), *TAG, "--nj", jobs]
+        env = None if stage in (3, 4) else no_torch
+        recipe.run(*options, "--stage", stage, "--stop_stage", stage, env=env)
         recipe.folder = recipe.folder.rename(recipe.folder.with_name(f"my JOB's $recipe {stage}"))
     assert recipe.outcome("a") == finished.outcome("a")
 

@@ -29,12 +29,12 @@ open_experiment() {
 
     mkdir -p "$exp/log"
     exec 9>"$exp/.lock"
-    pulse lock 9 "$exp"
     if [ "$stage" -ge 4 ] && [ -f "$exp/config.yaml" ]; then
+        pulse lock 9 "$exp"
         # After training, the experiment's own settings hold, whatever the options say.
         cp "$exp/config.yaml" "$settings"
     else
-        pulse locate "${_request[@]}" --settle "$settings" "--conf=$conf" \
+        pulse locate "${_request[@]}" --lock 9 --settle "$settings" "--conf=$conf" \
             "--train-args=${prior:+--prior $prior} ${seed:+--seed $seed} ${sample_rate:+--sample-rate $sample_rate} $train_args"
     fi
     if [ -t 2 ]; then PULSE_TERMINAL=$(tty <&2) && export PULSE_TERMINAL; fi

@@ -7,6 +7,7 @@ import shlex
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from pulse.bin.lock import lock_or_refuse
 from pulse.bin.options import accept_settings, add_request_options, pipeline_of
 from pulse.config.parsing import parse_settings, write_yaml
 from pulse.errors import PulseError
@@ -16,10 +17,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_request_options(parser)
     parser.add_argument("--train-args", default="", help="more settings, as flags in one string")
     parser.add_argument("--settle", type=Path, metavar="YAML", help="file for all the settings")
+    parser.add_argument("--lock", type=int, metavar="FD", help="first lock it, as pulse lock does")
     accept_settings(parser)
 
 
 def run(options: Namespace) -> None:
+    if options.lock:
+        lock_or_refuse(options.lock, options.exp)
     try:
         flags = shlex.split(options.train_args)
     except ValueError as error:

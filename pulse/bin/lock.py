@@ -16,9 +16,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    if lock(options.descriptor, wait=False):
-        return
     if not options.wait:
-        raise PulseError(f"{options.name}: another run is writing here; wait, or use another --tag")
-    logger.info("Waiting for another run that is writing %s", options.name)
-    lock(options.descriptor, wait=True)
+        lock_or_refuse(options.descriptor, options.name)
+    elif not lock(options.descriptor, wait=False):
+        logger.info("Waiting for another run that is writing %s", options.name)
+        lock(options.descriptor, wait=True)
+
+
+def lock_or_refuse(descriptor: int, name: object) -> None:
+    if not lock(descriptor, wait=False):
+        raise PulseError(f"{name}: another run is writing here; wait, or use another --tag")

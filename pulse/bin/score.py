@@ -9,6 +9,7 @@ In the first form, the exit status is 1 if an output is silent or unreadable.
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pulse.bin.options import add_array_options, run_array
 from pulse.config.values import boolean
@@ -17,8 +18,9 @@ from pulse.io.sources import STANDARD_STREAM
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.score_stage import ScoreSet
 from pulse.scoring.metrics import choose_metrics
-from pulse.scoring.pairs import Pair, find_pairs
-from pulse.scoring.recognition import error_rates
+
+if TYPE_CHECKING:
+    from pulse.scoring.pairs import Pair
 
 _PATHS = {
     "--noisy": "the input",
@@ -64,6 +66,7 @@ def run(options: Namespace) -> int:
         run_array(ScoreSet(options.clips, Experiment(options.exp), metrics, options.asr), options)
         return 0
     # SciPy is slow to import, and planning stage 5 needs none.
+    from pulse.scoring.recognition import error_rates
     from pulse.scoring.summary import summarise
     from pulse.scoring.tables import main_table, use_tables
     from pulse.scoring.user_files import score_pairs
@@ -76,7 +79,9 @@ def run(options: Namespace) -> int:
     return 1 if any(clip["failed"] for clip in clips) else 0
 
 
-def _pairs(options: Namespace) -> list[Pair]:
+def _pairs(options: Namespace) -> list["Pair"]:
+    from pulse.scoring.pairs import find_pairs
+
     if not (options.noisy and options.enhanced):
         raise PulseError(
             "give --noisy and --enhanced, or --clips and --exp; see 'pulse score --help'"

@@ -7,8 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from pulse.corpora.locations import DOWNLOADS, corpus_folder
-from pulse.data.clips import Sets
-from pulse.data.datadir import Utterance, scp_value
+from pulse.data.datadir import Sets, Utterance, scp_value
 from pulse.errors import PulseError
 from pulse.io.audio import open_audio
 from pulse.io.download import Archive

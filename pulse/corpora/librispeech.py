@@ -6,8 +6,7 @@ from pathlib import Path
 from pulse.config.settings import Settings
 from pulse.corpora import demand
 from pulse.corpora.locations import corpus_folder
-from pulse.data.clips import Sets
-from pulse.data.datadir import Utterance, scp_value
+from pulse.data.datadir import Sets, Utterance, scp_value
 from pulse.errors import PulseError
 from pulse.io.download import Archive
 from pulse.io.folders import walk

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from pulse.config.settings import Settings
-from pulse.data.clips import Sets
-from pulse.data.datadir import Utterance, scp_value
+from pulse.data.datadir import Sets, Utterance, scp_value
 from pulse.data.names import SPLITS
 from pulse.io.audio_writer import write_audio
 

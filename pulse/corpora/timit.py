@@ -15,8 +15,7 @@ from pulse.config.scale import USUAL_SCALE
 from pulse.config.settings import Settings
 from pulse.corpora import demand
 from pulse.corpora.locations import existing_folder
-from pulse.data.clips import Sets
-from pulse.data.datadir import Utterance, scp_value
+from pulse.data.datadir import Sets, Utterance, scp_value
 from pulse.data.mixing import Mixture, write_mix_list
 from pulse.data.names import MIX_LIST
 from pulse.errors import PulseError

@@ -7,8 +7,7 @@ from pathlib import Path
 from pulse.config.settings import Settings
 from pulse.corpora.locations import corpus_folder
 from pulse.data.annotations import stage_text
-from pulse.data.clips import Sets
-from pulse.data.datadir import Utterance, scp_value
+from pulse.data.datadir import Sets, Utterance, scp_value
 from pulse.errors import PulseError, some
 from pulse.io.audio import read_audio
 from pulse.io.audio_writer import write_audio

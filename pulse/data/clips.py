@@ -11,7 +11,7 @@ import numpy as np
 from pulse.config.settings import ClipSettings
 from pulse.data.clip_writer import ClipWriter
 from pulse.data.cutting import cut_clips, lost_band_warning
-from pulse.data.datadir import Utterance, is_datadir, read_datadir
+from pulse.data.datadir import Sets, is_datadir, read_datadir
 from pulse.data.excerpts import ExcerptReader
 from pulse.data.holdout import hold_out
 from pulse.data.joining import join_pauses, without_long_pauses
@@ -23,7 +23,6 @@ logger = logging.getLogger(__name__)
 _MOST_HELD_OUT_CLIPS = 200
 # Test audio is cut only as far as scoring needs.
 _TEST_CLIP_FACTOR = 10
-Sets = dict[str, list[Utterance]]
 
 
 def make_clips(

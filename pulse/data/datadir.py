@@ -40,6 +40,9 @@ class Utterance:
         return self.stop - self.start
 
 
+Sets = dict[str, list[Utterance]]
+
+
 def by_recording(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:
     groups = defaultdict(list)
     for utterance in sorted(utterances, key=lambda u: (u.recording, u.start, u.id)):

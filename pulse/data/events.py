@@ -15,8 +15,6 @@ from pulse.data.label_classes import (
     meaning_of,
     wanted_classes,
 )
-from pulse.data.labelled import read_labelled
-from pulse.data.survey import survey
 from pulse.errors import PulseError
 from pulse.io.folders import find_audio
 from pulse.io.labels.content import Event, Meaning
@@ -56,6 +54,9 @@ def segments_from_events(
     The times of each recording's target events go to `targets`, if that is given.
     """
     files = find_audio(recordings)
+    # Stage 0 imports this module with or without labels, and numpy is slow to import.
+    from pulse.data.labelled import read_labelled
+
     labelled = read_labelled(
         recordings, files, labels, options.label_column, options.columns, options.targets
     )
@@ -108,6 +109,8 @@ def segments_from_events(
 
 
 def _measured_frame(files: dict[str, Path], links: Path) -> float:
+    from pulse.data.survey import survey
+
     return survey([Utterance(k, k, scp_value(p, links)) for k, p in files.items()]).frame_seconds
 
 

@@ -4,10 +4,9 @@ import logging
 from collections.abc import Mapping
 from pathlib import Path
 
-from pulse.data.clips import Sets
+from pulse.data.datadir import Sets
 from pulse.data.events import EventOptions, Span, segments_from_events
 from pulse.data.names import SPLITS
-from pulse.data.noise_labels import read_noise_labels
 from pulse.data.recordings import read_input, with_references
 from pulse.errors import PulseError, some
 
@@ -50,6 +49,9 @@ def gather_sets(
     if noise_labels:
         if "train_noisy" not in paths or "train_noise" in paths:
             raise PulseError("--noise-labels marks the noise in --noisy, in place of --noise")
+        # Listing plain folders does not wait for numpy.
+        from pulse.data.noise_labels import read_noise_labels
+
         sets["train_noise"] = read_noise_labels(noise_labels, sets["train_noisy"])
     if "train_noisy" not in sets and not ("train_clean" in paths and "train_noise" in sets):
         raise PulseError(

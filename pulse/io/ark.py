@@ -1,6 +1,5 @@
 """Kaldi arks. The only module that touches kaldiio, which is not open source."""
 
-import re
 import struct
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,16 +11,11 @@ from kaldiio.matio import read_kaldi
 
 from pulse.errors import PulseError
 from pulse.io.files import replacing
+from pulse.io.kaldi_tables import ARK_LOCATION
 
-_LOCATION = re.compile(r"(.+):(\d+)")
 # Binary and text matrices, and ESPnet's audio records. kaldiio would also unpickle.
 _SAFE_STARTS = (b"\0B", b" ", b"[", b"RIFF", b"AUDIO")
 _DAMAGE = (AssertionError, ValueError, RuntimeError, EOFError, MemoryError, struct.error)
-
-
-def is_location(text: str) -> bool:
-    """Whether an scp value has the form `file.ark:offset`."""
-    return _LOCATION.fullmatch(text) is not None
 
 
 def write_ark(path: Path, matrices: Iterable[tuple[str, np.ndarray]]) -> dict[str, str]:
@@ -36,7 +30,7 @@ def write_ark(path: Path, matrices: Iterable[tuple[str, np.ndarray]]) -> dict[st
 
 def read_record(location: str) -> Any:
     """The matrix, or the (rate, samples) pair, at `file.ark:offset`."""
-    match = _LOCATION.fullmatch(location)
+    match = ARK_LOCATION.fullmatch(location)
     if not match:
         raise PulseError(f"{location}: not of the form file.ark:offset")
     try:

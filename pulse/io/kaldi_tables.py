@@ -10,6 +10,13 @@ from pulse.io.code_pages import names_as_evidence
 from pulse.io.files import write_text
 from pulse.io.text import read_lines
 
+ARK_LOCATION = re.compile(r"(.+):(\d+)")
+
+
+def is_location(text: str) -> bool:
+    """Whether an scp value has the form `file.ark:offset`."""
+    return ARK_LOCATION.fullmatch(text) is not None
+
 
 class Table(dict[str, str]):
     """A table that remembers where each key stood, for error messages."""

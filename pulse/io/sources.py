@@ -13,11 +13,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-import soundfile
-
 from pulse.errors import PulseError
-from pulse.io import ark
 from pulse.io.byte_ranges import ByteRange
+from pulse.io.kaldi_tables import is_location
 
 #: As a `str`, this names standard input or output.
 STANDARD_STREAM = "-"
@@ -35,7 +33,7 @@ def files_read_by(source: str | Path) -> list[str]:
             candidates = shlex.split(source[:-1])
         if candidates[:1] == ["cd"]:
             candidates = [os.path.join(candidates[1], word) for word in candidates[2:]]
-    elif isinstance(source, str) and ark.is_location(source):
+    elif isinstance(source, str) and is_location(source):
         candidates.append(source.rpartition(":")[0])
     return list(filter(os.path.isfile, candidates))
 
@@ -52,7 +50,7 @@ def open_bytes(source: str | Path) -> Iterator[ByteRange]:
         elif isinstance(source, str) and is_pipe(source):
             stream = stack.enter_context(tempfile.TemporaryFile())
             _run_pipe(source, stream)
-        elif isinstance(source, str) and ark.is_location(source) and not Path(source).exists():
+        elif isinstance(source, str) and is_location(source) and not Path(source).exists():
             stream = _ark_audio(source)
         else:
             try:
@@ -86,7 +84,12 @@ def _run_pipe(source: str, output: IO[bytes]) -> None:
 
 
 def _ark_audio(location: str) -> IO[bytes]:
-    record = ark.read_record(location)
+    # A step that only compares files with a stamp does not wait for numpy.
+    import soundfile
+
+    from pulse.io.ark import read_record
+
+    record = read_record(location)
     if not isinstance(record, tuple):
         raise PulseError(f"{location}: holds a matrix, not audio; wav.scp must point to audio")
     rate, samples = record

@@ -7,7 +7,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from pulse.config.parsing import write_yaml
 from pulse.config.settings import Settings, setting_fields
 from pulse.data.names import TRAINING_SETS
 from pulse.errors import PulseError
@@ -75,6 +74,9 @@ class Experiment:
         return lengthened or not self.is_trained
 
     def begin_training(self, settings: Settings, dump: Path) -> None:
+        # Stages 4 and 5 read no YAML, and need not wait for its libraries.
+        from pulse.config.parsing import write_yaml
+
         self._summary.unlink(missing_ok=True)
         write_json(self._identity, _identity(settings, dump))
         write_yaml(self.config, settings)

@@ -7,7 +7,6 @@ from pathlib import Path
 from pulse.config.settings import Settings
 from pulse.data.datadir import read_datadir, write_datadir
 from pulse.data.names import FOUND, PAUSES, PAUSES_LIMITS
-from pulse.data.noise_labels import write_noise_labels
 from pulse.io.files import write_text
 from pulse.io.versioned import read_json, write_json
 from pulse.recipe.auto_settings import scale_as_set
@@ -37,6 +36,9 @@ def show_found_noise(data: Path, folder: Path) -> None:
     """Copy any found noise to `folder`, which is the user's to edit, and is never overwritten."""
     if not has_found_noise(data):
         return
+    # A rerun does not wait for numpy.
+    from pulse.data.noise_labels import write_noise_labels
+
     origin = folder / ".origin.json"
     if not origin.exists() or read_json(origin)["data"] != data.name:
         if folder.exists():

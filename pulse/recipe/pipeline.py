@@ -47,7 +47,7 @@ class Pipeline:
 
     def adopt(self, staging: Path, max_bad_share: float = MAX_BAD_SHARE) -> None:
         """The end of stage 0."""
-        # Only this stage opens recordings, and numpy is slow to import.
+        # Every step imports this module, and only stage 0 needs these.
         from pulse.recipe.found_noise import show_found_noise
         from pulse.recipe.source_stage import adopt_sources
 

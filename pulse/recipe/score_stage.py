@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pulse import __version__
 from pulse.data.annotations import kept_events, kept_text
@@ -17,12 +17,13 @@ from pulse.recipe.experiment import Experiment
 from pulse.recipe.found_noise import has_found_noise
 from pulse.recipe.layout import data_of
 from pulse.recipe.stamps import require_stage
-from pulse.scoring.clip_scores import score_clip
-from pulse.scoring.pairs import Pair, pair_up
-from pulse.scoring.recognition import check_recognition
+
+# pulse.scoring is imported where it is used, so that a rerun does not wait for numpy.
+if TYPE_CHECKING:
+    from pulse.scoring.pairs import Pair
 
 
-class ScoreSet(ArrayWork[Pair]):
+class ScoreSet(ArrayWork["Pair"]):
     def __init__(
         self, clips: Path, experiment: Experiment, metrics: Sequence[str], asr: str | None = None
     ) -> None:
@@ -36,13 +37,17 @@ class ScoreSet(ArrayWork[Pair]):
         references = describe_clips(self.clips)["digests"]["test_noisy"]["clean"]
         wanted: list[object] = [self.enhanced.fingerprint, references, self.metrics, __version__]
         if self.asr:
+            from pulse.scoring.recognition import check_recognition
+
             check_recognition(pairs := self.items())
             wanted += [self.asr, [pair.text for pair in pairs]]
         if events := kept_events(self.data):
             wanted.append(events)
         return digest(*wanted)
 
-    def items(self) -> list[Pair]:
+    def items(self) -> list["Pair"]:
+        from pulse.scoring.pairs import pair_up
+
         pairs = []
         for name in TEST_SETS:
             clips = test_clips(self.clips, name)
@@ -62,7 +67,9 @@ class ScoreSet(ArrayWork[Pair]):
         whole = (u for u in utterances if abs(seconds.get(ids[u.id], -1) - u.seconds) < 0.01)
         return {ids[u.id]: text[u.id] for u in whole if u.id in text}
 
-    def process(self, items: Sequence[Pair], job: int) -> tuple[Any, list[Path]]:
+    def process(self, items: Sequence["Pair"], job: int) -> tuple[Any, list[Path]]:
+        from pulse.scoring.clip_scores import score_clip
+
         return [score_clip(pair, self.metrics, self.asr) for pair in items], []
 
     def combine(self, results: list[Any]) -> list[Path]:

@@ -8,7 +8,6 @@ from pathlib import Path
 from pulse.config.settings import Settings
 from pulse.data.annotations import keep_annotations
 from pulse.data.datadir import Utterance, is_datadir, read_datadir, write_datadir
-from pulse.data.inspection import examine
 from pulse.data.names import GIVEN, KINDS, MIX_LIST, PAUSES, SPLITS
 from pulse.errors import PulseError
 from pulse.io.digests import digest, file_state
@@ -71,6 +70,9 @@ def _state(utterance: Utterance) -> object:
 
 
 def _check_set(utterances: list[Utterance], out: Path, max_bad_share: float) -> list[str]:
+    # A rerun does not wait for numpy.
+    from pulse.data.inspection import examine
+
     findings = examine(utterances)
     for warning in findings.warnings:
         logger.warning("%s", warning)

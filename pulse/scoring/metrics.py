@@ -1,5 +1,7 @@
 """The measures of one clip. Each takes (audio, reference, rate), or raises `Unscorable`."""
 
+from __future__ import annotations
+
 import importlib.util
 import math
 import multiprocessing
@@ -11,11 +13,13 @@ from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from functools import cache
 from types import ModuleType
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from pulse.errors import PulseError
-from pulse.scoring.si_snr import si_snr
+
+# Each measure imports its own libraries, so that choosing the measures waits for none.
+if TYPE_CHECKING:
+    import numpy as np
 
 _SDR_TAPS = 512
 _SPEECH_RATE = 16_000
@@ -47,7 +51,15 @@ def _fast_bss_eval() -> ModuleType:
             del sys.modules["torch"]
 
 
+def _si_snr(audio: np.ndarray, reference: np.ndarray, rate: int) -> float:
+    from pulse.scoring.si_snr import si_snr
+
+    return si_snr(audio, reference)
+
+
 def _sdr(audio: np.ndarray, reference: np.ndarray, rate: int) -> float:
+    import numpy as np
+
     if len(audio) < 2 * _SDR_TAPS:
         raise Unscorable("too short")
     # The library's epsilon is absolute, so a quiet recording must be raised first.
@@ -106,11 +118,11 @@ def _dnsmos(audio: np.ndarray, reference: np.ndarray, rate: int) -> float:
     if len(audio) < _SHORTEST_FOR_DNSMOS_SECONDS * rate:
         raise Unscorable("too short")
     audio = _at_speech_rate(audio, rate)
-    return float(dnsmos.run(audio / max(1.0, np.abs(audio).max()), _SPEECH_RATE)["ovrl_mos"])
+    return float(dnsmos.run(audio / max(1.0, abs(audio).max()), _SPEECH_RATE)["ovrl_mos"])
 
 
 METRICS = {
-    "si_snr": Metric(lambda audio, reference, _: si_snr(audio, reference)),
+    "si_snr": Metric(_si_snr),
     "sdr": Metric(_sdr),
     "stoi": Metric(_stoi, for_speech=True),
     "pesq": Metric(_pesq, for_speech=True, modules=("pesq",)),

@@ -20,7 +20,9 @@ from pulse.scoring.summary import breakdowns, summarise
 from pulse.scoring.tables import results_markdown
 
 RESULT_FILES = ("results.json", "RESULTS.md", "report.html")
-_TRAINING_FACTS = ("selected_by", "selected_step", "prior", "estimated_prior", "ranks")
+_TRAINING_FACTS = ("selected_by", "selected_step", "ranks")
+# A summary lists the facts that its method reported. Those of the first release have no list.
+_UNLISTED_FACTS = ("prior", "estimated_prior")
 _NO_REFERENCES = (
     "With no clean references these figures cannot show damage to the signal: "
     "listen to what was removed."
@@ -46,7 +48,8 @@ def write_results(
             f"{failed} clips failed: their output is silent or unreadable. No mean is given, "
             "since leaving them out could raise it."
         )
-    facts = {key: training[key] for key in _TRAINING_FACTS if key in training}
+    names = (*_TRAINING_FACTS, *training.get("facts", _UNLISTED_FACTS))
+    facts = {key: training[key] for key in names if key in training}
     facts |= {k: v for k, v in training.get("settings", {}).items() if k in AUTO_KEYS}
     results = {
         "name": folder.resolve().name,
