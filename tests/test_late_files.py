@@ -55,7 +55,8 @@ def nfs(monkeypatch):
     client.is_elsewhere = True
 
 
-def test_jobs_that_the_plan_found_undone_are_merged(pulse, finished, tmp_path, nfs):
+def test_jobs_that_the_plan_found_undone_are_merged(pulse, finished, tmp_path, nfs, monkeypatch):
+    monkeypatch.chdir(finished.folder)
     conf = finished / "exp/a/config.yaml"
     step = ("dump", "--conf", conf, "--clips", finished.clips, "--out", tmp_path / "dump")
     assert pulse(*step, "--plan", 1)[0] == 0

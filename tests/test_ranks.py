@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import subprocess
+from datetime import timedelta
 
 import psutil
 import pytest
@@ -13,6 +14,7 @@ from hosts import PROGRAMS, can_make_hosts, two_hosts
 
 from pulse import PulseError, cpus
 from pulse.launch.placement import Placement
+from pulse.launch.process_group import _open_store
 from pulse.launch.rendezvous import Node, Rendezvous, choose_address
 from pulse.launch.starter import rank_starter
 
@@ -86,6 +88,11 @@ def test_a_meeting_that_cannot_be_names_its_cure(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "nothing0")
     with pytest.raises(PulseError, match=r"no address on 'nothing0'; its interfaces are .*lo"):
         rendezvous.own_address()
+
+
+def test_the_store_waits_as_long_as_the_ranks_do(tmp_path):
+    place, patience = Placement(slurm_step="1.0.0"), timedelta(minutes=20)
+    assert _open_store(Rendezvous(tmp_path, place, 1), place, patience).timeout == patience
 
 
 @pytest.mark.parametrize(("asked", "each"), [("16", "4"), ("2", "2"), ("", "4")])
