@@ -53,8 +53,10 @@ class Recipe:
         sets = ("noisy", "noise", "test-noisy", "test-clean")
         command = [str(self.folder / "run.sh"), f"--stage={first}", f"--stop-stage={last}"]
         command += [f"--{name}={self.work / 'corpus' / name}" for name in sets]
+        # Stages 1 and 2 try arrays of two. Each job of a later stage would load torch anew.
+        command.append(f"--nj={2 if first < _TRAINING else 1}")
         return subprocess.Popen(
-            [*command, "--conf", "conf/pulse_remix.yaml", "--tag", "a", "--train-args", _SETTINGS],
+            [*command, "--tag", "a", "--train-args", _SETTINGS],
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
@@ -154,7 +156,7 @@ def main() -> None:
     write_recipe(recipe.folder)
     durations = [run_undisturbed(recipe, stage) for stage in STAGES]
     expected = {last: recipe.outcome(last) for last in STAGES[_TRAINING:]}
-    kills: Counter[int] = Counter()
+    kills, resumed = Counter[int](), 0
     while kills.total() < options.kills:
         stage = kills.total() % len(STAGES)
         if not kill_in_stage(recipe, stage, seconds := rng.uniform(0, durations[stage])):
@@ -164,11 +166,13 @@ def main() -> None:
         finish(recipe.start(stage, last := max(stage, _TRAINING)))
         if recipe.outcome(last) != expected[last]:
             sys.exit(f"{recipe.folder} differs from the undisturbed run")
+        resumed += "Resuming at" in (recipe.folder / "exp/a/log/train.log").read_text()
     print(machine(), end="\n\n")
     show(
         ("stage", "seconds", "kills, each ending as the undisturbed run did"),
         ((str(stage), f"{durations[stage]:.1f}", str(kills[stage])) for stage in STAGES),
     )
+    print(f"After {resumed} of the kills, training went on from a checkpoint.")
 
 
 if __name__ == "__main__":
