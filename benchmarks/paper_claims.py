@@ -1,0 +1,264 @@
+"""The paper's five rows on speech, scaled down, and which of its claims hold at that scale.
+
+python -m benchmarks.paper_claims CORPUS WORK [--steps 800] [--clips 64]
+
+Every row has its own YAML's net and loss, and the same steps of the same number of clips. Its rate
+and its prior are tuned on the valid split with the first seed. Finished runs are kept.
+"""
+
+import argparse
+import math
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+import torch
+
+from benchmarks.common import RATE, machine, show
+from pulse import Enhancer, PulseError
+from pulse.allocator import keep_freed_memory
+from pulse.bin.main import dispatch
+from pulse.config.parsing import parse_settings
+from pulse.config.settings import Settings
+from pulse.data.features import TrainingData
+from pulse.io.digests import digest
+from pulse.io.versioned import read_json, write_json
+from pulse.recipe.experiment import Experiment
+from pulse.recipe.fit import Fit
+from pulse.recipe.pipeline import Pipeline
+from pulse.scoring.si_snr import si_snr
+from pulse.training.ranks import Ranks
+from pulse.training.trainer import Order
+
+CONF = Path(__file__).parents[1] / "egs/timit_demand/conf"
+#: For each YAML, the row's title and the paper's SI-SNRi in dB.
+ROWS = {
+    "pulse": ("PULSE", 14.62),
+    "supervised": ("supervised", 15.86),
+    "mixit": ("MixIT", 12.19),
+    "pulse_unweighted": ("PULSE without the weights", 9.30),
+    "pulse_unbiased": ("PULSE with the unbiased risk", 12.96),
+}
+#: Each claim is that PULSE's lead over a row is more than so many dB.
+CLAIMS = {
+    "PULSE beats MixIT": ("mixit", 0),
+    "it is within 2 dB of supervised training": ("supervised", -2),
+    "the weights matter": ("pulse_unweighted", 0),
+    "the non-negative risk matters": ("pulse_unbiased", 0),
+}
+SEEDS = range(3)
+# Tuning starts at a third of the paper's rates, which are for a batch of 256.
+_RATE_FACTORS = (1 / 27, 1 / 9, 1 / 3, 1, 3, 9, 27)
+_PRIORS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+_USELESS_DB = 0.2
+# Only the last step is validated: a checkpoint of the warm-up would not show the paper's loss.
+_SHARED = {"batch_size": 4, "schedule": "decay", "validations": 1}
+# Of each clip, the PU rows see patches and the baselines frames. As on whole clips, a step of the
+# baselines' larger net then takes three times as long.
+_PATCHES, _FRAMES = 80, 8
+
+
+@dataclass(frozen=True)
+class Row:
+    settings: Settings
+    #: Test SI-SNRi of each seed. A run that diverged, or silenced a clip, has minus infinity.
+    scores: list[float]
+    collapsed: int
+    step_seconds: float
+
+
+@dataclass(frozen=True)
+class Study:
+    work: Path
+    steps: int
+    clips: int
+
+    def files(self, split: str, kind: str) -> list[Path]:
+        paths = sorted((self.work / "speech" / split / kind).glob("*.wav"))
+        count = len(paths) if split == "train" else min(self.clips, len(paths))
+        return [paths[index * len(paths) // count] for index in range(count)]
+
+    def dump(self) -> Path:
+        """Stages 0 to 2, which all rows share."""
+        experiment, options = Experiment(self.work / f"claims/data-{self.clips}"), []
+        experiment.folder.mkdir(parents=True, exist_ok=True)
+        for split, prefix in (("train", ""), ("valid", "valid-"), ("test", "test-")):
+            for kind in ("noisy", "noise", "clean"):
+                table = experiment.folder / f"{split}_{kind}.scp"
+                table.write_text("".join(f"{p.stem} {p}\n" for p in self.files(split, kind)))
+                options.append(f"--{prefix}{kind}={table}")
+        pipeline = Pipeline(self.work / "claims", experiment, self.untuned("pulse"))
+        with pipeline.opened() as staging:
+            if not pipeline.keeps_its_data:
+                dispatch("prepare", [*options, str(staging)])
+                pipeline.adopt(staging)
+            return pipeline.dump()
+
+    def untuned(self, conf: str) -> Settings:
+        settings = parse_settings(["--conf", str(CONF / f"{conf}.yaml")])
+        part = {"patches": _PATCHES} if _is_pu(settings) else {"crop_frames": _FRAMES}
+        rate = settings.train.learning_rate / 3
+        return settings.changed(steps=self.steps, learning_rate=rate, **_SHARED, **part)
+
+    def experiment(self, settings: Settings) -> Experiment:
+        return Experiment(self.work / "claims/exp" / digest(settings.flat(), self.clips))
+
+    def train(self, settings: Settings, dump: Path) -> dict[str, Any]:
+        """Returns the run's record, whose `valid` is None if it diverged or silenced a clip."""
+        experiment = self.experiment(settings)
+        if (path := experiment.folder / "record.json").exists():
+            return read_json(path)
+        shutil.rmtree(experiment.folder, ignore_errors=True)
+        record: dict[str, Any] = {"valid": None, "collapsed": True}
+        times = [time.process_time()]
+
+        def poll() -> Order:
+            times.append(time.process_time())
+            return Order.GO_ON
+
+        data = TrainingData.open(dump, settings.uses_references)
+        try:
+            Fit(settings, data, experiment, Ranks()).run(poll)
+        except PulseError as error:
+            if "not finite" not in str(error):
+                raise
+        else:
+            summary = experiment.summary()
+            record["collapsed"] = summary["collapsed"]
+            if not any("silent_clips" in line for line in summary["history"]):
+                record["valid"] = summary["validation_score"]
+        write_json(path, record | {"step_seconds": float(np.median(np.diff(times)))})
+        return read_json(path)
+
+    def test(self, settings: Settings) -> float:
+        if not (experiment := self.experiment(settings)).is_trained:
+            return -math.inf
+        if not (path := experiment.folder / "test.json").exists():
+            enhancer, gains = Enhancer(experiment.model), []
+            for pair in zip(self.files("test", "noisy"), self.files("test", "clean"), strict=True):
+                noisy, clean = (soundfile.read(file, dtype="float32")[0] for file in pair)
+                gains.append(si_snr(enhancer(noisy, RATE), clean) - si_snr(noisy, clean))
+            mean = float(np.mean(gains))
+            write_json(path, {"si_snri": mean if math.isfinite(mean) else None})
+        return _or_worst(read_json(path)["si_snri"])
+
+    def tune(self, conf: str, dump: Path) -> Settings:
+        def score(settings: Settings) -> float:
+            valid = _or_worst(self.train(settings, dump)["valid"])
+            print(f"{conf}, {_tuned_values(settings)}: {valid:.2f} dB on valid", file=sys.stderr)
+            return valid
+
+        best = self.untuned(conf)
+        rates = [factor * best.train.learning_rate for factor in _RATE_FACTORS]
+        best = climb(best, "learning_rate", rates, score)
+        if not _is_pu(best):
+            return best
+        return climb(climb(best, "prior", _PRIORS, score), "learning_rate", rates, score)
+
+    def row(self, conf: str, dump: Path) -> Row:
+        best = self.tune(conf, dump)
+        runs = [best.changed(seed=seed) for seed in SEEDS]
+        records = [self.train(run, dump) for run in runs]
+        return Row(
+            best,
+            [self.test(run) for run in runs],
+            sum(record["collapsed"] for record in records),
+            float(np.mean([record["step_seconds"] for record in records])),
+        )
+
+
+def climb(
+    start: Settings, key: str, values: Sequence[float], score: Callable[[Settings], float]
+) -> Settings:
+    """Move along the values, from that of `start`, until neither neighbour scores higher."""
+    scores: dict[int, float] = {}
+    place = values.index(start.flat()[key])
+    while True:
+        for index in (place, place - 1, place + 1):
+            if 0 <= index < len(values) and index not in scores:
+                scores[index] = score(start.changed(**{key: values[index]}))
+        best = max(scores, key=scores.__getitem__)
+        if scores[best] <= _USELESS_DB and min(scores) > 0:
+            # Collapsed runs give no slope. The cure is a lower rate, or a lower prior.
+            place = min(scores)
+        elif best == place:
+            return start.changed(**{key: values[place]})
+        else:
+            place = best
+
+
+def verdict(ours: Sequence[float], theirs: Sequence[float], lead: float) -> str:
+    """Three seeds all beat three others by chance once in twenty times."""
+    if max(*ours, *theirs) <= _USELESS_DB:
+        return "neither row has learnt"
+    if min(ours) > max(theirs) + lead:
+        return "holds"
+    return "fails" if max(ours) < min(theirs) + lead else "the seeds disagree"
+
+
+def _is_pu(settings: Settings) -> bool:
+    return settings.method.method == "pu"
+
+
+def _or_worst(score: float | None) -> float:
+    return -math.inf if score is None else score
+
+
+def _tuned_values(settings: Settings) -> str:
+    prior = f", prior {settings.flat()['prior']}" if _is_pu(settings) else ""
+    return f"rate {settings.train.learning_rate:.2g}{prior}"
+
+
+def _mean(scores: Sequence[float]) -> str:
+    if failed := scores.count(-math.inf):
+        return f"no mean: {failed} failed"
+    return f"{np.mean(scores):.2f} ({np.std(scores, ddof=1):.2f})"
+
+
+def show_tables(rows: dict[str, Row]) -> None:
+    lines = [
+        (
+            *(ROWS[conf][0], _mean(row.scores), f"{ROWS[conf][1]:.2f}"),
+            *(_tuned_values(row.settings), str(row.collapsed), f"{row.step_seconds:.2f}"),
+        )
+        for conf, row in rows.items()
+    ]
+    show(("method", "SI-SNRi (dB)", "in the paper", "tuned", "collapsed", "CPU s a step"), lines)
+    ours, claims = rows["pulse"].scores, []
+    for claim, (conf, least) in CLAIMS.items():
+        lead = (sum(ours) - sum(rows[conf].scores)) / len(SEEDS)
+        leads = (f"{lead:+.2f}", f"{ROWS['pulse'][1] - ROWS[conf][1]:+.2f}")
+        claims.append((claim, *leads, verdict(ours, rows[conf].scores, least)))
+    show(("claim", "PULSE's lead (dB)", "in the paper", "at this scale"), claims)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("corpus", type=Path, help="the recordings, with their mix.py")
+    parser.add_argument("work", type=Path, help="folder for the clips and the experiments")
+    parser.add_argument("--steps", type=int, default=800, help="length of every run")
+    parser.add_argument("--clips", type=int, default=64, help="most clips to validate and test on")
+    options = parser.parse_args()
+    study = Study(options.work.absolute(), options.steps, options.clips)
+    if not (speech := study.work / "speech").exists():
+        subprocess.run([sys.executable, options.corpus / "mix.py", "speech", speech], check=True)
+    torch.set_num_threads(1)
+    keep_freed_memory()
+    dump = study.dump()
+    with ProcessPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        rows = dict(zip(ROWS, pool.map(study.row, ROWS, [dump] * len(ROWS)), strict=True))
+    print(f"{machine()}; {study.steps} steps", end="\n\n")
+    show_tables(rows)
+
+
+if __name__ == "__main__":
+    main()
