@@ -11,11 +11,17 @@ from benchmarks.runs import Run, Workplace
 SONGS_A_RECORDING = 15
 
 
-def lay_songs(corpus: Path, out: Path) -> None:
-    """Each song follows a pause of 1 to 10 s, at -5 to 10 dB over the noise beneath it."""
-    rng = np.random.default_rng(0)
-    songs = list(read_folder(corpus / "birds/train").items())
-    noises = list(read_folder(corpus / "noise/train").values())
+def lay_songs(
+    corpus: Path,
+    out: Path,
+    split: str = "train",
+    seed: int = 0,
+    snr_db: tuple[float, float] = (-5, 10),
+) -> None:
+    """Each song follows a pause of 1 to 10 s, at `snr_db` over the noise beneath it."""
+    rng = np.random.default_rng(seed)
+    songs = list(read_folder(corpus / "birds" / split).items())
+    noises = list(read_folder(corpus / "noise" / split).values())
     with (corpus / "birds/events.tsv").open() as file:
         events = list(csv.DictReader(file, delimiter="\t"))
     lines = ["filename\tonset\toffset\tevent_label\n"]
@@ -26,7 +32,7 @@ def lay_songs(corpus: Path, out: Path) -> None:
         for song_name, song in group:
             start = end + int(rng.uniform(1, 10) * RATE)
             end = start + len(song)
-            gain = bed[start:end].std() / song.std() * 10 ** (rng.uniform(-5, 10) / 20)
+            gain = bed[start:end].std() / song.std() * 10 ** (rng.uniform(*snr_db) / 20)
             bed[start:end] += gain * song
             for event in (e for e in events if Path(e["filename"]).name == song_name):
                 onset, offset = (float(event[key]) + start / RATE for key in ("onset", "offset"))

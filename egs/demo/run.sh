@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# A whole run in a few minutes, on synthetic calls in synthetic noise. It downloads no data.
+# A whole run in a few minutes, from one folder of noisy recordings and nothing else.
+# The recordings are synthetic, so nothing is downloaded, and the test clips have references.
 
 set -euo pipefail
 export PULSE_CALLER=$PWD
@@ -32,8 +33,8 @@ train_args="--steps $steps $train_args"
 # shellcheck disable=SC2119 # The demo has no data options.
 open_experiment
 
-if stage 0 "Synthesise calls and noise"; then
-    run pulse corpus synthetic --out "$staging"
+if stage 0 "Synthesise a folder of noisy recordings, and find the noise in their pauses"; then
+    run pulse corpus synthetic-card --out "$staging"
     adopt_data
 fi
 
@@ -57,5 +58,6 @@ if stage 5 "Score"; then
     run_array "$decode_cmd" "$exp/scores" pulse score --clips "$clips" --exp "$exp" \
         --speech "$speech" --extras "$extras"
     show_results
-    echo "These calls and noises are synthetic. For your own recordings, see: pulse new-recipe --help"
+    echo "These recordings are synthetic. To do the same with a folder of your own:"
+    echo "    pulse new-recipe my-recipe && my-recipe/run.sh --noisy FOLDER"
 fi

@@ -2,11 +2,12 @@
 
 from types import ModuleType
 
-from pulse.corpora import librispeech, synthetic, timit, voicebank
+from pulse.corpora import librispeech, synthetic, synthetic_card, timit, voicebank
 
 CORPORA: dict[str, ModuleType] = {
     "timit": timit,
     "librispeech": librispeech,
     "voicebank": voicebank,
     "synthetic": synthetic,
+    "synthetic-card": synthetic_card,
 }
