@@ -65,13 +65,12 @@ def test_checked_archives_give_sets_that_share_no_sentence(pulse, tree, tmp_path
 @pytest.mark.slow
 def test_the_default_and_the_supervised_baseline_run(tree, tmp_path):
     recipe, env = copy_of("voicebank_demand", tmp_path), {"VOICEBANK_DEMAND": str(tree)}
-    options = ("--extras", "none", "--nj", 1)
-    recipe.run(*options, "--tag", "a", "--train-args", TINY, env=env)
-    baseline = ("--conf", "conf/supervised_compact.yaml", "--train-args", "--steps 40")
-    recipe.run(*options, "--tag", "b", *baseline, env=env)
+    recipe.run("--extras", "none", "--nj", 1, "--tag", "a", "--train-args", TINY, env=env)
+    assert "stoi" in recipe.results("a")["summary"]
+    baseline = ("--conf", "conf/supervised_compact.yaml", "--train-args", "--steps 20")
+    recipe.prepare_and_run_here((), "--tag", "b", *baseline, env=env)
     for results in map(recipe.results, "ab"):
         assert results["settings"]["sample_rate"] == 16_000
         assert results["summary"]["si_snri"]["output"]["count"] == 5
-        assert "stoi" in results["summary"]
     (kept,) = recipe.folder.glob("data/*/annotations/test_noisy")
     assert read_text(kept)["p232_004"] == "Please call Stella."

@@ -13,7 +13,8 @@ from pathlib import Path
 from pulse.allocator import keep_freed_memory
 from pulse.config.values import number
 from pulse.errors import PulseError
-from pulse.inference.detection import LABEL_SUFFIXES
+from pulse.inference.detection import Criteria
+from pulse.inference.event_files import LABEL_SUFFIXES
 from pulse.inference.output_plan import plan_targets
 from pulse.progress import progress_bar
 
@@ -33,6 +34,19 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--labels", choices=LABEL_SUFFIXES, help="write the detected events beside each output"
     )
     parser.add_argument(
+        "--label-threshold",
+        type=number(0, 1),
+        default=Criteria.threshold,
+        metavar="C",
+        help="the least confidence of an event, from 0 to 1 (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--label-gap",
+        type=number(0),
+        metavar="S",
+        help="sounds closer than this are one event; 0.5 s for speech and birds",
+    )
+    parser.add_argument(
         "--keep-above-band",
         action="store_true",
         help="pass frequencies above half the model's rate, which are otherwise removed",
@@ -45,6 +59,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
+    criteria = Criteria(options.label_threshold, options.label_gap)
+    if criteria != Criteria() and not options.labels:
+        raise PulseError("--label-threshold and --label-gap are for --labels; add it")
     suffix = LABEL_SUFFIXES.get(options.labels)
     targets = plan_targets(options.source, options.out, options.noise_out, suffix)
     # After the paths have been checked: these import torch.
@@ -60,7 +77,7 @@ def run(options: Namespace) -> int:
         options.keep_above_band,
         options.piece_seconds,
     )
-    enhance = FileEnhancer(streamer, options.model, options.labels)
+    enhance = FileEnhancer(streamer, options.model, options.labels, criteria)
     failures, rates = [], []
     layout = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
     with progress_bar(total=len(targets), bar_format=layout) as bar:

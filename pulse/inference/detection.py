@@ -1,61 +1,140 @@
-"""Read sound events off the mask, and write them as labels."""
+"""Read sound events off the mask.
 
-from dataclasses import dataclass
+The evidence in a bin is the log of its power over the noise there, times the square of its mask.
+Bins of noise give none, so neither the rate nor the number of bins matters.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pulse.io.backups import write_text_keeping
+from pulse.config.scale import USUAL_FRAME
+from pulse.inference.event_files import LABEL_SUFFIXES, Detection, write_events
 
-# A frame is active if this many bins are surely signal: a soft mask above 0.88.
-_SURE_SCORE, _LEAST_BINS = -2.0, 2
-_LONGEST_PAUSE_SECONDS, _LEAST_FRAMES = 0.15, 2
-LABEL_SUFFIXES = {"audacity": ".labels.txt", "raven": ".Table.1.selections.txt"}
-_RAVEN_HEADER = (
-    "Selection\tView\tChannel\tBegin Time (s)\tEnd Time (s)\tLow Freq (Hz)\tHigh Freq (Hz)\t"
-    "Annotation\n"
-)
+__all__ = ["LABEL_SUFFIXES", "Criteria", "EventDetector", "pace", "with_confidence"]
+
+# The noise is what the mask removes from a block of frames, or from a louder one beside it.
+_BLOCK_FRAMES = 32
+# Steady noise passes this many times its mean power in one bin of 55.
+_STANDING_OUT = 4
+# The evidence that makes a frame active, and that gives an event a confidence of a half.
+_ACTIVE_FRAME, _FAIR_EVENT = 0.4, 10
+# Beside a recording's typical event, one with this share of its evidence is as likely a stray.
+_FAIR_SHARE = 1 / 12
+_OVER_LEFTOVER, _LEAST_FRAMES = 10, 2
+_BAND_SHARES = (0.05, 0.95)
+_GAP_SECONDS = 0.5
 
 
-@dataclass
-class _Run:
-    first: int
-    last: int
-    low_bin: int
-    high_bin: int
+def pace(frame_seconds: float) -> float:
+    """How slow a sound is that has such frames: 1 for speech and birds, at any usual rate."""
+    return 1.0 if 0.01 <= frame_seconds <= 0.1 else frame_seconds / USUAL_FRAME
+
+
+@dataclass(frozen=True)
+class Criteria:
+    #: The least confidence of an event.
+    threshold: float = 0.5
+    #: Sounds that lie closer than this, in seconds, are one event. None suits the frame.
+    gap: float | None = None
 
 
 class EventDetector:
-    """Takes the scores of one recording, piece by piece."""
+    """Takes one recording, piece by piece. `frame_seconds` is the time from frame to frame."""
 
-    def __init__(self, frame_seconds: float, bin_hz: float) -> None:
-        self._frame_seconds, self._bin_hz = frame_seconds, bin_hz
-        self._runs: list[_Run] = []
-        self._frames = 0
+    def __init__(
+        self, frame_seconds: float, bin_hz: float, criteria: Criteria | None = None
+    ) -> None:
+        self._hop, self._bin_hz, self._criteria = frame_seconds, bin_hz, criteria or Criteria()
+        gap = self._criteria.gap
+        self.gap = _GAP_SECONDS * pace(1 / bin_hz) if gap is None else gap
+        #: The power and the kept power, (2, frames, bins), of the frames not yet judged.
+        self._waiting: np.ndarray | None = None
+        self._noise_before: np.ndarray | float = 0.0
+        #: Each judged frame's evidence, and the lowest and highest bin of that, block by block.
+        self._blocks = [np.zeros((0, 3), np.float32)]
 
-    def add(self, scores: np.ndarray) -> None:
-        sure = scores < _SURE_SCORE
-        for row in np.flatnonzero(sure.sum(1) >= _LEAST_BINS).tolist():
-            frame, (low, high) = self._frames + row, np.flatnonzero(sure[row])[[0, -1]].tolist()
-            run = self._runs[-1] if self._runs else None
-            if run and (frame - run.last - 1) * self._frame_seconds <= _LONGEST_PAUSE_SECONDS:
-                self._runs[-1] = _Run(
-                    run.first, frame, min(low, run.low_bin), max(high, run.high_bin)
-                )
-            else:
-                self._runs.append(_Run(frame, frame, low, high))
-        self._frames += len(scores)
+    def add(self, scores: ArrayLike, spectra: ArrayLike | None = None) -> None:
+        """Each is (frames, bins), or a list of those for the channels."""
+        odds = np.exp(-np.clip(np.array(scores, np.float64, ndmin=3), -12, 30))
+        # With no spectra, take the power that a Wiener mask implies.
+        power = 1 + odds if spectra is None else np.square(np.abs(spectra), dtype=np.float64)
+        power = power.reshape(odds.shape)
+        new = np.stack([power.sum(0), (power * odds / (1 + odds)).sum(0)])
+        waiting = new if self._waiting is None else np.concatenate([self._waiting, new], 1)
+        self._waiting = self._judge(waiting, 2 * _BLOCK_FRAMES)
 
-    def write(self, path: Path, form: str, seconds: float) -> None:
-        lines = [_RAVEN_HEADER] if form == "raven" else []
-        runs = (run for run in self._runs if run.last - run.first + 1 >= _LEAST_FRAMES)
-        for number, run in enumerate(runs, 1):
-            start = max(0.0, (run.first - 0.5) * self._frame_seconds)
-            end = min(seconds, (run.last + 0.5) * self._frame_seconds)
-            times = f"{start:.6f}\t{end:.6f}"
-            band = f"{run.low_bin * self._bin_hz:.1f}\t{run.high_bin * self._bin_hz:.1f}"
-            if form == "raven":
-                lines.append(f"{number}\tSpectrogram 1\t1\t{times}\t{band}\tsignal\n")
-            else:
-                lines.append(f"{times}\tsignal\n\\\t{band}\n")
-        write_text_keeping(path, "".join(lines))
+    def finish(self, seconds: float) -> list[Detection]:
+        """All that might be an event, in a recording of that length, with no confidence yet."""
+        if self._waiting is not None:
+            self._waiting = self._judge(self._waiting, 1)
+        frames = np.concatenate(self._blocks)
+        found = (self._event(frames, *span) for span in self._spans(frames[:, 0]))
+        return [replace(e, end=min(e.end, seconds)) for e in found if e.start < seconds]
+
+    def write(self, path: Path, form: str, seconds: float, recording: str = "") -> None:
+        events = with_confidence(self.finish(seconds))
+        sure = [event for event in events if event.confidence >= self._criteria.threshold]
+        write_events(path, form, sure, recording or path.name.removesuffix(LABEL_SUFFIXES[form]))
+
+    def _judge(self, waiting: np.ndarray, least: int) -> np.ndarray:
+        """Take block after block while `least` frames are left, and return the rest."""
+        while waiting.shape[1] >= least:
+            (power, kept), waiting = waiting[:, :_BLOCK_FRAMES], waiting[:, _BLOCK_FRAMES:]
+            own, after = _noise(power, kept), _noise(*waiting[:, :_BLOCK_FRAMES])
+            noise = np.maximum(np.maximum(self._noise_before, own), after)
+            excess = np.log(np.maximum(power / (_STANDING_OUT * noise), 1))
+            below = np.cumsum(np.square(kept / (power + 1e-300)) * excess, axis=1)
+            band = [(below < share * below[:, -1:]).sum(1) for share in _BAND_SHARES]
+            self._blocks.append(np.stack([below[:, -1], *band], 1).astype(np.float32))
+            self._noise_before = own
+        return waiting
+
+    def _spans(self, evidence: np.ndarray) -> list[list[int]]:
+        """The runs of active frames, joined across short gaps."""
+        if not len(evidence):
+            return []
+        # A model that leaves some noise everywhere must not make one event of the recording.
+        leftover = min(_OVER_LEFTOVER * np.quantile(evidence, 0.1), evidence.max() / 4)
+        is_active = evidence > max(_ACTIVE_FRAME, leftover)
+        runs = np.flatnonzero(np.diff(is_active, prepend=False, append=False)).reshape(-1, 2)
+        spans: list[list[int]] = []
+        for first, stop in runs[runs[:, 1] - runs[:, 0] >= _LEAST_FRAMES].tolist():
+            if spans and (first - spans[-1][1]) * self._hop < self.gap:
+                first = spans.pop()[0]
+            spans.append([first, stop])
+        return spans
+
+    def _event(self, frames: np.ndarray, first: int, stop: int) -> Detection:
+        evidence, lows, highs = frames[first:stop].T
+        is_strong = evidence >= evidence.max() / 4
+        low, high = float(lows[is_strong].min()), float(highs[is_strong].max())
+        return Detection(
+            max(0.0, first - 0.5) * self._hop,
+            (stop - 0.5) * self._hop,
+            max(0.0, low - 0.5) * self._bin_hz,
+            (high + 0.5) * self._bin_hz,
+            # Frames that overlap by more than half would count a sound more often.
+            float(evidence.sum()) * 2 * self._hop * self._bin_hz,
+        )
+
+
+def _noise(power: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    removed = (power - kept).sum(0) / max(1, len(power))
+    removed = np.convolve(np.pad(removed, 1, "edge"), np.full(3, 1 / 3), "valid")
+    # Nothing trains the mask in an empty band, so the faintest traces there must not count.
+    return removed + 1e-6 * removed.mean() + 1e-300
+
+
+def with_confidence(found: Sequence[Detection]) -> list[Detection]:
+    """Rate all that was found in one recording. Its typical event is the median, by time."""
+    if not found:
+        return []
+    ranked = sorted(found, key=lambda event: event.evidence)
+    elapsed = np.cumsum([event.end - event.start for event in ranked])
+    typical = ranked[int(np.searchsorted(elapsed, elapsed[-1] / 2))].evidence
+    fair = max(_FAIR_EVENT, _FAIR_SHARE * typical)
+    return [replace(e, confidence=round(e.evidence / (e.evidence + fair), 2)) for e in found]

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from pulse import __version__
 from pulse.errors import PulseError
-from pulse.inference.detection import EventDetector
+from pulse.inference.detection import Criteria, EventDetector
 from pulse.inference.output_files import Job, checksum, job_of, output_file
 from pulse.inference.output_plan import Target
 from pulse.inference.streaming import Streamer
@@ -46,6 +46,7 @@ class FileEnhancer:
     model_file: Path
     #: The form in which detected events are written, if they are wanted.
     labels: str | None = None
+    criteria: Criteria = field(default_factory=Criteria)
 
     def __call__(self, target: Target, advance: Callable[[float], object]) -> int | None:
         """Returns the file's rate, or None if it was finished already.
@@ -72,8 +73,9 @@ class FileEnhancer:
     def _method(self) -> str:
         streamer = self.streamer
         options = streamer.mask, streamer.max_attenuation_db, streamer.keep_above_band
+        labels = self.labels and (self.labels, astuple(self.criteria))
         with open_bytes(self.model_file) as model:
-            return digest(__version__, checksum(model), options, self.labels)
+            return digest(__version__, checksum(model), options, labels)
 
     def _jobs(self, source: ByteRange, target: Target) -> list[Job]:
         content = source.size, checksum(source)
@@ -105,7 +107,9 @@ class FileEnhancer:
     ) -> None:
         reader, target = work.reader, work.target
         stft, model_rate = self.streamer.model.stft, self.streamer.model.sample_rate
-        detector = EventDetector(stft.hop_length / model_rate, model_rate / stft.n_fft)
+        detector = EventDetector(
+            stft.hop_length / model_rate, model_rate / stft.n_fft, self.criteria
+        )
         peak = 0.0
         with ExitStack() as stack:
             files = [
@@ -124,13 +128,15 @@ class FileEnhancer:
                     # libsndfile's Vorbis encoder overflows its stack on long writes.
                     for start in range(0, len(samples), 1 << 16):
                         file.write(gain * samples[start : start + (1 << 16)])
-                detector.add(piece.scores)
+                if self.labels:
+                    detector.add(piece.scores, piece.spectra)
                 advance(len(piece.noisy) / reader.frames)
             if peak > 1:
                 raise _WouldClip(peak)
             # Before the audio takes its name, which marks the whole target as finished.
             if self.labels and target.labels:
-                detector.write(target.labels, self.labels, reader.frames / reader.rate)
+                seconds, name = reader.frames / reader.rate, Path(target.output).name
+                detector.write(target.labels, self.labels, seconds, name)
 
 
 def _is_finished(target: Target, jobs: list[Job]) -> bool:

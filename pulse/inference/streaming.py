@@ -21,8 +21,9 @@ class Piece:
 
     noisy: np.ndarray
     enhanced: np.ndarray
-    #: The lowest score of any channel, (frames, bins), for the frames of this stretch.
-    scores: np.ndarray
+    #: Each channel's scores and STFT, (frames, bins), for the frames of this stretch.
+    scores: list[np.ndarray]
+    spectra: list[np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -66,17 +67,21 @@ class Streamer:
         while start < first + len(audio):
             kept = slice(start - first, start - first + size)
             frames = slice(*(n * model.sample_rate // rate // hop for n in (kept.start, kept.stop)))
-            enhanced, scores = zip(
+            enhanced, scores, spectra = zip(
                 *(self._channel(column, rate) for column in audio.T), strict=True
             )
-            lowest = np.minimum.reduce([channel[frames] for channel in scores])
-            yield Piece(audio[kept], np.stack([channel[kept] for channel in enhanced], 1), lowest)
+            yield Piece(
+                audio[kept],
+                np.stack([channel[kept] for channel in enhanced], 1),
+                [channel[frames] for channel in scores],
+                [channel[frames] for channel in spectra],
+            )
             start += size
             more = read(first + len(audio), start + size + margin)
             audio = np.concatenate([audio[max(0, start - margin) - first :], more])
             first = max(0, start - margin)
 
-    def _channel(self, audio: np.ndarray, rate: int) -> tuple[np.ndarray, np.ndarray]:
+    def _channel(self, audio: np.ndarray, rate: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         model = self.model
         inner = resample(audio, rate, model.sample_rate)
         spectrum = stft(inner, model.stft)
@@ -92,4 +97,4 @@ class Streamer:
             enhanced = resample(kept, model.sample_rate, rate)[: len(audio)]
         if self.max_attenuation_db is not None:
             enhanced = enhanced + 10 ** (-self.max_attenuation_db / 20) * (audio - enhanced)
-        return enhanced, scores.numpy()
+        return enhanced, scores.numpy(), spectrum

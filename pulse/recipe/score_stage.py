@@ -10,6 +10,7 @@ from pulse.data.datadir import Utterance, read_datadir
 from pulse.data.names import SPLITS
 from pulse.io.digests import digest
 from pulse.io.folders import safe_ids
+from pulse.io.versioned import read_json, write_json
 from pulse.recipe.array import ArrayWork
 from pulse.recipe.cut_stage import describe_clips, read_clips
 from pulse.recipe.enhance_stage import TEST_SETS, EnhanceSet, test_clips
@@ -21,6 +22,8 @@ from pulse.recipe.stamps import require_stage
 # pulse.scoring is imported where it is used, so that a rerun does not wait for numpy.
 if TYPE_CHECKING:
     from pulse.scoring.pairs import Pair
+
+_EVENTS = "events.json"
 
 
 class ScoreSet(ArrayWork["Pair"]):
@@ -70,7 +73,20 @@ class ScoreSet(ArrayWork["Pair"]):
     def process(self, items: Sequence["Pair"], job: int) -> tuple[Any, list[Path]]:
         from pulse.scoring.clip_scores import score_clip
 
-        return [score_clip(pair, self.metrics, self.asr) for pair in items], []
+        written = self._score_events() if job == 1 else []
+        return [score_clip(pair, self.metrics, self.asr) for pair in items], written
+
+    def _score_events(self) -> list[Path]:
+        if not (events := kept_events(self.data)):
+            return []
+        # Nothing else in this stage needs torch.
+        from pulse.inference.model import Model
+        from pulse.recipe.held_out_events import score_held_out
+
+        net = self.experiment.summary()["settings"]["net"]
+        model = Model.load(self.experiment.model, own_net=net)
+        write_json(self.out / _EVENTS, {"scores": score_held_out(model, self.clips, events)})
+        return [self.out / _EVENTS]
 
     def combine(self, results: list[Any]) -> list[Path]:
         # Only the merge draws, and matplotlib is slow to import.
@@ -80,5 +96,6 @@ class ScoreSet(ArrayWork["Pair"]):
         training["warnings"] = describe_clips(self.clips)["warnings"] + training["warnings"]
         scores = [clip for result in results for clip in result]
         found = read_clips(self.clips / "train_noise") if has_found_noise(self.data) else []
-        write_results(self.experiment.folder, self.items(), scores, training, None, found)
+        events = read_json(self.out / _EVENTS)["scores"] if kept_events(self.data) else None
+        write_results(self.experiment.folder, self.items(), scores, training, events, found)
         return [self.experiment.folder / name for name in RESULT_FILES]

@@ -77,15 +77,20 @@ def _events(scores: dict[str, Any]) -> Table:
             *(str(own[k]) for k in ("labelled", "detected")),
         ]
         for title, own in (
-            ("by event", scores["events"]),
+            ("by overlap", scores["overlap"]),
+            ("by edges", scores["edges"]),
             (f"by segment of {scores['segment']:.3g} s", scores["segments"]),
         )
     ]
     note = (
         f"On held-out stretches of the labelled recordings. Labels within {scores['gap']:.3g} s of "
-        f"each other are one event. An event matches if its onset is within {scores['collar']:.3g} "
-        "s, and its offset within that or a fifth of its length."
+        "each other are one event. By overlap, two events share 30% of the time that they span. "
+        f"By edges, the onset is within {scores['collar']:.3g} s, and the offset within that or a "
+        "fifth of the length."
     )
+    threshold, best = max(scores["thresholds"].items(), key=lambda item: item[1] or 0)
+    if (best or 0) > (scores["overlap"]["f1"] or 0):
+        note += f" With --label-threshold {threshold}, the F1 by overlap would be {best:.2f}."
     header = ("detected events", "precision", "recall", "F1", "labelled", "detected")
     return Table("Events", header, rows, note)
 
