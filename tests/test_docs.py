@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, TINY
+from helpers import RATE, ROOT, TINY, calls, noise, write
 
 from pulse import train
 
@@ -58,14 +58,16 @@ def test_the_python_examples_that_train_run(corpus, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_commands_for_a_new_corpus_run(corpus, tmp_path):
-    for name in ("noisy", "noise"):
-        shutil.copytree(corpus / name, tmp_path / name)
+def test_the_commands_for_a_new_corpus_run(tmp_path):
+    for seed in range(4):
+        audio = noise(5, seed)
+        audio[RATE : 3 * RATE] += calls(2, seed)
+        write(tmp_path / f"card/{seed}.wav", audio)
     script = examples(ROOT / "docs/new-corpus.md", "sh")[0]
     script = script.replace("--tag first", f"--tag first --train-args '{TINY}'")
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=env, check=True)
-    assert sorted(os.listdir(tmp_path / "enhanced")) == sorted(os.listdir(tmp_path / "noisy"))
+    assert sorted(os.listdir(tmp_path / "enhanced")) == sorted(os.listdir(tmp_path / "card"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

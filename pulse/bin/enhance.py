@@ -27,7 +27,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("out", metavar="OUT")
     parser.add_argument("--mask", choices=("soft", "binary"), help="by default, the model's own")
     parser.add_argument(
-        "--max-attenuation-db", type=number(0), metavar="DB", help="lower nothing by more"
+        "--max-attenuation-db",
+        type=number(0),
+        metavar="DB",
+        help="lower nothing by more; 6 suits speech recognisers",
     )
     parser.add_argument("--noise-out", metavar="OUT", help="write what was removed too")
     parser.add_argument(

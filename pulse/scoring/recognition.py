@@ -14,7 +14,7 @@ from pulse.io.resample import resample
 from pulse.scoring.pairs import Pair
 
 #: The `--max-attenuation-db` that suits recognisers, which mind distortion more than noise.
-RECOGNISER_LIMIT_DB = 10
+RECOGNISER_LIMIT_DB = 6
 _SIDES = ("input", "output", "limited")
 _WHISPER_WINDOW_SECONDS = 30
 
