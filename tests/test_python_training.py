@@ -130,7 +130,7 @@ def test_arrays_and_tensors_are_stored_whole_under_a_name_of_their_content(tmp_p
         ({"noisy": []}, "the list is empty"),
         ({"noisy": ["gone.wav"]}, "gone.wav: no such file"),
         ({"noisy": "gone"}, "gone: no such folder"),
-        ({"noisy": None}, "give noisy= and noise="),
+        ({"noisy": None}, "no data to learn from; give noisy=, with noise="),
         ({"exp": __file__}, "test_python_training.py"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
