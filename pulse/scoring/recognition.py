@@ -52,7 +52,10 @@ def transcribe(audio: np.ndarray, rate: int, model: str) -> str:
     is_long = recogniser.type == "seq2seq_whisper" and len(audio) > _WHISPER_WINDOW_SECONDS * rate
     # A convolutional front end refuses a scrap that is shorter than its kernels.
     audio = resample(np.pad(audio, (0, max(0, rate // 10 - len(audio)))), rate, own_rate)
-    options = {"return_timestamps": True} if is_long else {}
+    options: dict[str, Any] = {"return_timestamps": True} if is_long else {}
+    if recogniser.type.startswith("seq2seq"):
+        # The pipeline's own five beams take several times as long.
+        options["generate_kwargs"] = {"num_beams": 1}
     return str(recogniser(audio.astype(np.float32), **options)["text"]).strip()
 
 
