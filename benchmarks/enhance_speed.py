@@ -19,7 +19,7 @@ SECONDS = 600
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", type=Path, help="a model of conf/pulse_remix.yaml")
+    parser.add_argument("model", type=Path, help="a model of conf/default.yaml")
     enhancer = Enhancer(parser.parse_args().model)
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     torch.set_num_threads(1)

@@ -1,4 +1,4 @@
-"""Runs of a recipe on the speech and birds benchmarks, one to a core."""
+"""Runs of a recipe on the benchmarks, one to a core."""
 
 import argparse
 import os
@@ -20,6 +20,7 @@ from pulse.recipe.template import write_recipe
 from pulse.scoring.si_snr import si_snr
 
 BENCHMARKS = ("speech", "birds")
+SPOKEN = ("speech", "gaps", "voicebank", "new-voice")
 SHORT = "--steps 2000 --keep-snapshots true"
 
 
@@ -27,7 +28,7 @@ SHORT = "--steps 2000 --keep-snapshots true"
 class Run:
     benchmark: str
     name: str
-    conf: str = "pulse_remix"
+    conf: str = "default"
     flags: str = ""
     seed: int = 0
     #: run.sh's data options, in place of the benchmark's train/noisy and train/noise.
@@ -39,19 +40,20 @@ class Run:
 
 
 class Workplace:
-    """A folder with both benchmarks and one recipe. Finished runs are not repeated."""
+    """A folder with the benchmarks and one recipe. Finished runs are not repeated."""
 
-    def __init__(self, description: str | None) -> None:
+    def __init__(self, description: str | None, benchmarks: Sequence[str] = BENCHMARKS) -> None:
         parser = argparse.ArgumentParser(description=description)
-        parser.add_argument("corpus", type=Path, help="the recordings, with their mix.py")
+        parser.add_argument("corpus", type=Path, help="the recordings, with mix.py and hard.py")
         parser.add_argument("work", type=Path, help="folder for the clips and the experiments")
         parser.add_argument("--only", default="", help="do only runs whose tags match; no table")
         options = parser.parse_args()
         self.corpus, self.folder, self._only = options.corpus, options.work.absolute(), options.only
         os.environ["OMP_NUM_THREADS"] = "1"
-        for name in BENCHMARKS:
+        for name in benchmarks:
             if not (self.folder / name).exists():
-                command = [sys.executable, self.corpus / "mix.py", name, self.folder / name]
+                script = self.corpus / ("mix.py" if name in BENCHMARKS else "hard.py")
+                command = [sys.executable, script, name, self.folder / name]
                 subprocess.run(command, check=True)
         if not (self.folder / "recipe").exists():
             write_recipe(self.folder / "recipe")
@@ -98,6 +100,7 @@ class Workplace:
             *(run.data or ("--noisy", train / "noisy", "--noise", train / "noise")),
             *("--test-noisy", test / "noisy", "--test-clean", test / "clean"),
             *("--seed", run.seed, "--train-args", run.flags, "--nj", 1),
-            *("--speech", str(run.benchmark == "speech").lower(), "--extras", "none"),
+            *("--speech", str(run.benchmark in SPOKEN).lower()),
+            *("--extras", "pesq" if run.benchmark == "voicebank" else "none"),
         ]
         write_json(record, asdict(run_measured(command)))

@@ -28,7 +28,7 @@ def write_corpus(folder: Path, hours: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--conf", default="conf/pulse_remix.yaml")
+    parser.add_argument("--conf", default="conf/default.yaml")
     parser.add_argument("--train-args", default="--steps 1200")
     options, rows = parser.parse_args(), []
     for hours in (1, 10):

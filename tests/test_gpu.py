@@ -30,7 +30,7 @@ def gradient(phase, micro_batch=0, device="cpu"):
 
 
 @pytest.mark.cuda
-@pytest.mark.parametrize("conf", ["pulse", "pulse_cpu", "mixit", "pulse_remix"])
+@pytest.mark.parametrize("conf", ["pulse", "pulse_cpu", "mixit", "pulse_remix", "default"])
 def test_a_gpu_gives_the_cpus_gradients(finished, conf, monkeypatch):
     monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
     chosen = settings(conf, f"--clip-samples 16000 {STFT} --batch-size 2")

@@ -106,7 +106,7 @@ def test_the_compact_net_ignores_the_level(gain):
     assert torch.allclose(net(magnitude * gain), net(magnitude), atol=1e-4)
 
 
-@pytest.mark.parametrize("conf", ["pulse_remix", "pulse_cpu", "pulse_released"])
+@pytest.mark.parametrize("conf", ["default", "pulse_remix", "pulse_cpu", "pulse_released"])
 def test_nothing_beyond_a_nets_context_affects_a_score(conf):
     net = build_net(settings(conf, "--n-fft 64 --hop-length 32")).eval()
     before = torch.rand(1, 400, 33)

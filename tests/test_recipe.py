@@ -48,7 +48,7 @@ def test_a_recipe_may_move_between_stages_and_only_two_import_torch(
 
 def test_a_tag_refuses_other_settings_and_other_data(copied, corpus, finished):
     output = copied.run(*TAG, "--prior", "0.5", "--stage", 3, fails=True)
-    assert "prior was 0.6 and is now 0.5" in output
+    assert "prior was auto and is now 0.5" in output
     output = copied.run(*corpus.options, "--noise", corpus / "test-noise", *TAG, fails=True)
     assert "the data differ in train_noise" in output
     assert "is up to date" in copied.run("--tag", "a", "--stage", 4)

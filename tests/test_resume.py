@@ -11,7 +11,7 @@ from forked import Forked
 from helpers import CONF, TINY, Recipe, wait_until, weights
 
 FLAGS = {
-    "pulse_remix": f"{TINY} --probe-steps 30 --steps 80 --rounds 4 --batch-size 3",
+    "default": f"{TINY} --probe-steps 30 --steps 80 --rounds 4 --batch-size 3",
     "pulse": "--clip-samples 16000 --n-fft 768 --hop-length 384 --window sqrt_hann --crop-frames 8 "
     "--batch-size 4 --epochs 6",
 }
@@ -56,7 +56,7 @@ def undisturbed(finished, tmp_path_factory):
 
 @pytest.fixture
 def training(finished, tmp_path):
-    return Training(finished.dump, tmp_path, "pulse_remix")
+    return Training(finished.dump, tmp_path, "default")
 
 
 def test_signals_in_every_phase(training, undisturbed):
@@ -65,7 +65,7 @@ def test_signals_in_every_phase(training, undisturbed):
     assert training.stop_at("student step 45/", signal.SIGINT) == 75
     assert torch.load(training.checkpoints[-1], weights_only=True)["format_version"] == 1
     assert "Resuming at student step" in training.finish()
-    assert training.weights.equal(undisturbed["pulse_remix"].weights)
+    assert training.weights.equal(undisturbed["default"].weights)
 
 
 def test_mid_epoch_with_dropout(finished, tmp_path, undisturbed):
@@ -88,7 +88,7 @@ def test_sigkill_during_a_save(training, undisturbed):
     process.send_signal(signal.SIGKILL)
     process.wait()
     assert "Resuming" in training.finish()
-    assert training.weights.equal(undisturbed["pulse_remix"].weights)
+    assert training.weights.equal(undisturbed["default"].weights)
     assert not any(training.folder.glob("checkpoints/.*"))
 
 
@@ -100,7 +100,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(training, undisturbed
     content[middle:] = b"" if damage == "cut" else b"\x55" * 500 + content[middle + 500 :]
     training.checkpoints[-1].write_bytes(content)
     assert "trying the one before" in training.finish()
-    assert training.weights.equal(undisturbed["pulse_remix"].weights)
+    assert training.weights.equal(undisturbed["default"].weights)
 
 
 def test_a_full_disk_leaves_the_last_good_checkpoint(training, undisturbed):
@@ -111,7 +111,7 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(training, undisturbed):
     assert status == 1 and "cannot be written" in log and "Traceback" not in log
     assert {path: path.read_bytes() for path in training.folder.glob("checkpoints/*")} == before
     training.finish()
-    assert training.weights.equal(undisturbed["pulse_remix"].weights)
+    assert training.weights.equal(undisturbed["default"].weights)
 
 
 @pytest.mark.slow

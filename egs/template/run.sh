@@ -33,7 +33,7 @@ columns=            # a table's columns, if they are not found: "start,duration,
 
 stage=0             # first stage to run
 stop_stage=5        # last stage to run
-conf=conf/pulse_remix.yaml # YAML of settings
+conf=conf/default.yaml # YAML of settings
 tag=                # name in exp/; by default, that of the YAML
 train_args=         # flags that override the YAML, as in "--steps 500"
 prior=              # overrides the YAML: a number, or auto

@@ -9,7 +9,7 @@ if [ -e "$(dirname "$0")/utils" ]; then cd "$(dirname "$0")"; fi
 
 stage=0             # first stage to run
 stop_stage=5        # last stage to run
-conf=conf/pulse_remix.yaml # YAML of settings
+conf=conf/default.yaml # YAML of settings
 tag=                # name in exp/; by default, that of the YAML
 train_args=         # flags that override the YAML, as in "--steps 500"
 prior=              # overrides the YAML: a number, or auto

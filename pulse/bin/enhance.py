@@ -3,6 +3,7 @@
 The output keeps the input's length, rate, channels, level, metadata and folder structure.
 For one file, IN or OUT may be - for standard input or output. A run over many files resumes.
 A file in an output's place is kept as NAME.~1~, unless it is an earlier output of the same input.
+A warning names the times at which the model removed a sound that is unlike its noise.
 A bad file is listed and passed over, and the exit status is then 1.
 """
 
@@ -69,6 +70,7 @@ def run(options: Namespace) -> int:
     targets = plan_targets(options.source, options.out, options.noise_out, suffix)
     # After the paths have been checked: these import torch.
     from pulse.inference.file_enhancer import FileEnhancer
+    from pulse.inference.harm import ADVICE
     from pulse.inference.model import Model
     from pulse.inference.streaming import Streamer
 
@@ -98,6 +100,13 @@ def run(options: Namespace) -> int:
             "Sound above %g kHz, the top of the model's band, was removed; "
             "--keep-above-band passes it",
             streamer.model.sample_rate / 2000,
+        )
+    if enhance.flagged:
+        logger.warning(
+            "%d of %d files, named above, may have lost a sound that you want. %s",
+            len(enhance.flagged),
+            len(targets),
+            ADVICE,
         )
     for failure in failures:
         logger.error("%s", failure)

@@ -21,7 +21,7 @@ from pulse.launch.processes import INTERRUPTED
 from pulse.launch.site_command import SiteCommand, rank_resources
 from pulse.launch.starter import rank_starter, supervise
 from pulse.recipe.auto_settings import fitted_to_dump
-from pulse.recipe.experiment import Experiment
+from pulse.recipe.experiment import Experiment, harm_in_words
 
 logger = logging.getLogger(__name__)
 
@@ -71,5 +71,7 @@ def _sum_up(experiment: Experiment) -> None:
     await_files(experiment.folder, lambda: experiment.is_trained)
     summary = experiment.summary()
     logger.info("%s is the model of step %d", experiment.model, summary["selected_step"])
+    if "suspect_clips" in summary:
+        logger.info("%s", harm_in_words(summary))
     for warning in summary["warnings"]:
         logger.warning("%s", warning)

@@ -1,4 +1,5 @@
-# The default: a PU teacher, then self-training on remixes. It uses no clean audio at all.
+# A PU teacher, then self-training on remixes. It erases sounds that are unlike its targets,
+# so prefer default.yaml.
 
 n_fft: 768
 hop_length: 384

@@ -18,7 +18,7 @@ from pulse.io.files import write_text
 from pulse.io.text import read_lines
 
 #: What `pulse.train` and a new recipe use unless they are given another.
-DEFAULT_CONF = Path(__file__).parents[1] / "conf/pulse_remix.yaml"
+DEFAULT_CONF = Path(__file__).parents[1] / "conf/default.yaml"
 MAX_YAML_BYTES = 1 << 20
 Known = Mapping[str, Field[Any]]
 

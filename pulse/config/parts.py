@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 METHODS = {
     "pu": "pulse.methods.pu:Pu",
     "remix": "pulse.methods.remix:Remix",
+    "open_remix": "pulse.methods.open_remix:OpenRemix",
     "supervised": "pulse.methods.supervised:Supervised",
     "mixit": "pulse.methods.mixit:Mixit",
     "noisy_target": "pulse.methods.noisy_target:NoisyTarget",

@@ -75,6 +75,8 @@ class NetSettings:
 
     net: str = setting("paper", choice_or_class(*NETS), f"{', '.join(NETS)} or module:Class")
     mask: str = setting("binary", choice("binary", "soft"), "the mask that enhancing applies")
+    mask_exponent: float = setting(1.0, number(0.1, 10), "above 1, a soft mask leaves less noise")
+    mask_floor: float = setting(0.0, number(0, 1), "the least gain of a soft mask")
 
 
 @dataclass(frozen=True)

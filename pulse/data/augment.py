@@ -18,15 +18,19 @@ _NOISE_ALONE_SHARE = 0.04
 
 
 @cache
-def _equaliser_basis(bins: int) -> np.ndarray:
+def _equaliser_basis(bins: int, count: int) -> np.ndarray:
     """Smooth curves over log frequency, (terms, bins)."""
     axis = np.log1p(np.linspace(0, 64, bins)) / math.log1p(64)
-    terms = np.arange(1, _EQUALISER_TERMS + 1)[:, None]
+    terms = np.arange(1, count + 1)[:, None]
     return np.cos(np.pi * terms * axis) / np.sqrt(terms)
 
 
+def smooth_curve(bins: int, terms: int, rng: np.random.Generator) -> np.ndarray:
+    return rng.normal(size=terms) @ _equaliser_basis(bins, terms)
+
+
 def _equalised(spectrum: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    curve = rng.normal(size=_EQUALISER_TERMS) @ _equaliser_basis(spectrum.shape[1])
+    curve = smooth_curve(spectrum.shape[1], _EQUALISER_TERMS, rng)
     return spectrum * (10 ** (curve * _EQUALISER_DB * rng.random() / 20)).astype(np.float32)
 
 

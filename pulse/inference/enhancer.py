@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from pulse.errors import PulseError
+from pulse.inference.harm import Suspect
 from pulse.inference.model import Model
 from pulse.inference.streaming import Streamer
 
@@ -58,6 +59,18 @@ class Enhancer:
         _check_array(audio, rate)
         columns = np.atleast_2d(audio).T.astype(np.float32, copy=False)
         return self._enhance(columns, int(rate)).T.reshape(audio.shape).astype(audio.dtype)
+
+    def suspects(self, audio: Audio, rate: int) -> list[Suspect] | None:
+        """The stretches from which enhancing removes sound that is unlike the model's noise.
+
+        Each has a `start` and an `end` in seconds. None if the model has no check for harm.
+        """
+        if not self._streamer.model.witness:
+            return None
+        array = audio.detach().float().cpu().numpy() if isinstance(audio, torch.Tensor) else audio
+        _check_array(array, rate)
+        columns = np.atleast_2d(array).T.astype(np.float32, copy=False)
+        return self._streamer.watched(columns, int(rate))[1].suspects()
 
     def _enhance(self, columns: np.ndarray, rate: int) -> np.ndarray:
         pieces = self._streamer.pieces(lambda start, stop: columns[start:stop], rate)

@@ -12,6 +12,7 @@ import numpy as np
 from pulse import __version__
 from pulse.errors import PulseError
 from pulse.inference.detection import Criteria, EventDetector
+from pulse.inference.harm import HarmWatch, Suspect, name_times
 from pulse.inference.output_files import Job, checksum, job_of, output_file
 from pulse.inference.output_plan import Target
 from pulse.inference.streaming import Streamer
@@ -38,6 +39,7 @@ class _Work:
     target: Target
     #: The job of each of the target's audio outputs.
     jobs: list[Job]
+    suspects: list[Suspect] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class FileEnhancer:
     #: The form in which detected events are written, if they are wanted.
     labels: str | None = None
     criteria: Criteria = field(default_factory=Criteria)
+    #: The inputs from which a wanted sound may have been removed, so far.
+    flagged: list[str] = field(default_factory=list)
 
     def __call__(self, target: Target, advance: Callable[[float], object]) -> int | None:
         """Returns the file's rate, or None if it was finished already.
@@ -67,6 +71,12 @@ class FileEnhancer:
             raise PulseError(f"{target.output}: cannot be written: {error.strerror}") from error
         for warning in reader.warnings():
             logger.warning("%s", warning)
+        if work.suspects:
+            self.flagged.append(str(target.source))
+            times = name_times(work.suspects)
+            logger.warning(
+                "%s: removed a sound unlike the model's noise at %s", target.source, times
+            )
         return reader.rate
 
     @cached_property
@@ -110,7 +120,7 @@ class FileEnhancer:
         detector = EventDetector(
             stft.hop_length / model_rate, model_rate / stft.n_fft, self.criteria
         )
-        peak = 0.0
+        peak, watch = 0.0, HarmWatch(self.streamer.model.frame_seconds)
         with ExitStack() as stack:
             files = [
                 stack.enter_context(
@@ -120,7 +130,8 @@ class FileEnhancer:
                     target.audio, encodings, _NOTES, work.jobs, strict=False
                 )
             ]
-            for piece in self.streamer.pieces(reader.read, reader.rate):
+            for piece in self.streamer.pieces(reader.read, reader.rate, checks=True):
+                watch.add(piece.harm)
                 parts = (piece.enhanced, piece.noisy - piece.enhanced)
                 for file, encoding, samples in zip(files, encodings, parts, strict=False):
                     if encoding.clips:
@@ -133,6 +144,7 @@ class FileEnhancer:
                 advance(len(piece.noisy) / reader.frames)
             if peak > 1:
                 raise _WouldClip(peak)
+            work.suspects.extend(watch.suspects())
             # Before the audio takes its name, which marks the whole target as finished.
             if self.labels and target.labels:
                 seconds, name = reader.frames / reader.rate, Path(target.output).name

@@ -1,6 +1,7 @@
 """A trained net with all that enhancing needs, and its file."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,11 @@ from pulse import __version__
 from pulse.config.settings import Settings
 from pulse.errors import PulseError
 from pulse.io.tensors import load_tensors, save_tensors
-from pulse.nets import MaskNet, build_net
+from pulse.nets import CompactNet, MaskNet, build_net
 
 FORMAT, FORMAT_VERSION = "PULSE model", 1
+#: What the names of the witness's weights start with, among the extras.
+WITNESS = "witness."
 
 
 class Model:
@@ -24,6 +27,7 @@ class Model:
         #: Tensors that the method stored beside the weights.
         self.extras = dict(extras or {})
         self.stft, self.sample_rate = settings.stft, settings.clips.sample_rate
+        self.frame_seconds = self.stft.hop_length / self.sample_rate
 
     @classmethod
     def load(cls, path: Path, device: str = "cpu", own_net: str | None = None) -> "Model":
@@ -53,22 +57,50 @@ class Model:
         }
         save_tensors(path, FORMAT, FORMAT_VERSION, content)
 
-    @torch.no_grad()
     def scores(self, spectrum: np.ndarray) -> Tensor:
         """A complex STFT (frames, bins) -> a score for each bin; positive means noise."""
-        magnitude = torch.from_numpy(np.abs(spectrum))[None].to(next(self.net.parameters()).device)
-        features, reach = self.net.eval().features(magnitude), self.net.reach
-        parts = []
-        # In tiles, so that the activations stay small.
-        for start in range(0, len(spectrum), self.net.frames_at_once):
-            first, stop = max(0, start - reach), start + self.net.frames_at_once
-            scores = self.net.score(features[:, first : stop + reach])
-            parts.append(scores[0, 0, start - first : stop - first])
-        return torch.cat(parts).cpu()
+        return _scores(self.net, spectrum)
 
     def mask(self, spectrum: np.ndarray) -> np.ndarray:
-        return to_mask(self.scores(spectrum), self.settings.net.mask).numpy()
+        return self.to_mask(self.scores(spectrum)).numpy()
+
+    def to_mask(self, scores: Tensor, kind: str | None = None) -> Tensor:
+        keys = self.settings.net
+        if (kind or keys.mask) == "binary":
+            return (scores < 0).float()
+        mask = (-scores).sigmoid()
+        if keys.mask_exponent != 1:
+            mask = (keys.mask_exponent * (mask + 1e-12).log()).exp()
+        return keys.mask_floor + (1 - keys.mask_floor) * mask if keys.mask_floor else mask
+
+    @cached_property
+    def witness(self) -> MaskNet | None:
+        """The second opinion of the check for harm, if the model was trained with one."""
+        names = [name for name in self.extras if name.startswith(WITNESS)]
+        if not names:
+            return None
+        with torch.random.fork_rng(devices=[]):
+            net = witness_net(self.stft.bins)
+        net.load_state_dict({name.removeprefix(WITNESS): self.extras[name] for name in names})
+        return net.to(next(self.net.parameters()).device)
+
+    def witness_mask(self, spectrum: np.ndarray) -> np.ndarray:
+        assert self.witness
+        return (-_scores(self.witness, spectrum)).sigmoid().numpy()
 
 
-def to_mask(scores: Tensor, kind: str) -> Tensor:
-    return (scores < 0).float() if kind == "binary" else (-scores).sigmoid()
+def witness_net(bins: int) -> MaskNet:
+    """Its shape is part of the model's format."""
+    return CompactNet(bins, width=8, fine_layers=1)
+
+
+@torch.no_grad()
+def _scores(net: MaskNet, spectrum: np.ndarray) -> Tensor:
+    magnitude = torch.from_numpy(np.abs(spectrum))[None].to(next(net.parameters()).device)
+    features, parts = net.eval().features(magnitude), []
+    # In tiles, so that the activations stay small.
+    for start in range(0, len(spectrum), net.frames_at_once):
+        first, stop = max(0, start - net.reach), start + net.frames_at_once
+        scores = net.score(features[:, first : stop + net.reach])
+        parts.append(scores[0, 0, start - first : stop - first])
+    return torch.cat(parts).cpu()

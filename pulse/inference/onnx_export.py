@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pulse.inference.model import Model, to_mask
+from pulse.inference.model import Model
 from pulse.io.files import replacing
 from pulse.stft import window
 
@@ -20,6 +20,7 @@ class _AudioToAudio(nn.Module):
     def __init__(self, model: Model, mask: str) -> None:
         super().__init__()
         self.net, self.mask, self.stft = model.net, mask, model.stft
+        self.to_mask = model.to_mask
         size, bins, taper = model.stft.n_fft, model.stft.bins, window(model.stft)
         angles = 2 * np.pi * np.outer(np.arange(bins), np.arange(size)) / size
         analysis = np.concatenate([np.cos(angles), -np.sin(angles)]) * taper
@@ -36,7 +37,7 @@ class _AudioToAudio(nn.Module):
         spectrum = functional.conv1d(padded, self.analysis, stride=hop)
         real, imaginary = spectrum[:, : self.stft.bins], spectrum[:, self.stft.bins :]
         magnitude = (real.square() + imaginary.square()).sqrt().transpose(1, 2)
-        mask = to_mask(self.net(magnitude)[:, 0], self.mask).transpose(1, 2)
+        mask = self.to_mask(self.net(magnitude)[:, 0], self.mask).transpose(1, 2)
         summed = functional.conv_transpose1d(
             torch.cat([real * mask, imaginary * mask], 1), self.synthesis, stride=hop
         )

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pulse.errors import PulseError
-from pulse.inference.model import Model, to_mask
+from pulse.inference.harm import HarmWatch, evidence
+from pulse.inference.model import Model
 from pulse.io.resample import FILTER_REACH, resample
 from pulse.nets.window import BLOCK_FRAMES
 from pulse.stft import istft, stft
@@ -24,6 +25,8 @@ class Piece:
     #: Each channel's scores and STFT, (frames, bins), for the frames of this stretch.
     scores: list[np.ndarray]
     spectra: list[np.ndarray]
+    #: For `HarmWatch`, if it was asked for and the model has a witness.
+    harm: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,17 @@ class Streamer:
         if not (self.piece_seconds or 0) >= 0:
             raise PulseError(f"piece_seconds is {self.piece_seconds}; give a length above 0")
 
-    def pieces(self, read: Callable[[int, int], np.ndarray], rate: int) -> Iterator[Piece]:
+    def watched(self, audio: np.ndarray, rate: int) -> tuple[np.ndarray, HarmWatch]:
+        """Enhance (samples, channels), and check for harm."""
+        parts, watch = [audio[:0]], HarmWatch(self.model.frame_seconds)
+        for piece in self.pieces(lambda start, stop: audio[start:stop], rate, checks=True):
+            parts.append(piece.enhanced)
+            watch.add(piece.harm)
+        return np.concatenate(parts), watch
+
+    def pieces(
+        self, read: Callable[[int, int], np.ndarray], rate: int, checks: bool = False
+    ) -> Iterator[Piece]:
         """Enhance what `read(start, stop)` returns, in order and each sample once.
 
         A piece is processed with all the context that can reach it, and starts where the
@@ -54,7 +67,9 @@ class Streamer:
         """
         model, hop = self.model, self.model.stft.hop_length
         unit = math.lcm(hop * BLOCK_FRAMES, model.sample_rate // math.gcd(rate, model.sample_rate))
-        reach = model.net.context_frames * hop + model.stft.n_fft
+        witness = model.witness if checks else None
+        reach = max(net.context_frames for net in (model.net, witness) if net) * hop
+        reach += model.stft.n_fft
         reach += 2 * FILTER_REACH * math.ceil(model.sample_rate / rate)
         wanted = (
             self.piece_seconds * model.sample_rate if self.piece_seconds else _PIECE_FRAMES * hop
@@ -67,34 +82,39 @@ class Streamer:
         while start < first + len(audio):
             kept = slice(start - first, start - first + size)
             frames = slice(*(n * model.sample_rate // rate // hop for n in (kept.start, kept.stop)))
-            enhanced, scores, spectra = zip(
+            enhanced, scores, spectra, masks = zip(
                 *(self._channel(column, rate) for column in audio.T), strict=True
             )
+            harm = np.stack([*map(self._evidence, spectra, masks)])[:, frames] if witness else None
             yield Piece(
                 audio[kept],
                 np.stack([channel[kept] for channel in enhanced], 1),
                 [channel[frames] for channel in scores],
                 [channel[frames] for channel in spectra],
+                harm,
             )
             start += size
             more = read(first + len(audio), start + size + margin)
             audio = np.concatenate([audio[max(0, start - margin) - first :], more])
             first = max(0, start - margin)
 
-    def _channel(self, audio: np.ndarray, rate: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _evidence(self, spectrum: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        if self.max_attenuation_db is not None:
+            mask = mask + 10 ** (-self.max_attenuation_db / 20) * (1 - mask)
+        return evidence(spectrum, mask, self.model.witness_mask(spectrum))
+
+    def _channel(self, audio: np.ndarray, rate: int) -> tuple[np.ndarray, ...]:
+        """The enhanced audio, the scores, the STFT and the mask."""
         model = self.model
         inner = resample(audio, rate, model.sample_rate)
         spectrum = stft(inner, model.stft)
         scores = model.scores(spectrum)
-        kept = istft(
-            spectrum * to_mask(scores, self.mask or model.settings.net.mask).numpy(),
-            len(inner),
-            model.stft,
-        )
+        mask = model.to_mask(scores, self.mask).numpy()
+        kept = istft(spectrum * mask, len(inner), model.stft)
         if self.keep_above_band:
             enhanced = audio - resample(inner - kept, model.sample_rate, rate)[: len(audio)]
         else:
             enhanced = resample(kept, model.sample_rate, rate)[: len(audio)]
         if self.max_attenuation_db is not None:
             enhanced = enhanced + 10 ** (-self.max_attenuation_db / 20) * (audio - enhanced)
-        return enhanced, scores.numpy(), spectrum
+        return enhanced, scores.numpy(), spectrum, mask

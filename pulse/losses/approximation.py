@@ -43,3 +43,16 @@ def mixit_loss(
         return loss(signal + with_signal, mixture, noisy) + loss(alone, mixture, noise)
 
     return torch.minimum(assignment(first, second), assignment(second, first))
+
+
+def compressed_loss(mask: Tensor, mixture: Tensor, target: Tensor, floor: float = 0.002) -> Tensor:
+    """The error of magnitudes to the power 0.3, in dB, for each example: (batch,).
+
+    It hears the quiet bins, as a listener does and as the squared error does not.
+    """
+    output, wanted = (_compressed(p) for p in (mask.square() * power(mixture), power(target)))
+    return 10 * torch.log10((output - wanted).square().mean((1, 2)) + floor)
+
+
+def _compressed(power: Tensor) -> Tensor:
+    return (0.15 * (power + 1e-6).log()).exp()

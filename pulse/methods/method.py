@@ -5,6 +5,7 @@ from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
 from pulse.phases.clip_phase import ClipPhase
 from pulse.phases.folder_check import Probe
+from pulse.phases.witness import WITNESS_STEPS, Witness
 from pulse.training.validation import Selection
 
 
@@ -31,8 +32,11 @@ def chosen_method(settings: Settings) -> Method:
 
 
 def plan_phases(settings: Settings, data: TrainingData) -> list[ClipPhase]:
-    """The method's phases, after the probe that compares the folders if the YAML asks for it."""
+    """The method's phases, after the probe and the witness, which only check."""
     phases = chosen_method(settings).plan(settings, data)
     if settings.method.probe_steps and not any(isinstance(phase, Probe) for phase in phases):
-        return [Probe(settings, data), *phases]
+        phases = [Probe(settings, data), *phases]
+    # Built last, so that the other nets draw the same weights with it and without it.
+    if phases[-1].steps >= WITNESS_STEPS:
+        phases = [Witness(settings, data), *phases]
     return phases

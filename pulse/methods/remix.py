@@ -1,8 +1,6 @@
 """A PU teacher, then self-training on remixes, after RemixIT (Tzinis et al. 2022)."""
 
-import copy
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,28 +12,24 @@ from pulse.config.values import boolean, choice, integer, setting
 from pulse.data.features import TrainingData
 from pulse.data.sampling import mean_power, shuffled_index
 from pulse.methods.pu import Pu, PuPhase
-from pulse.nets import CompactNet, MaskNet, build_net
-from pulse.phases.clip_phase import ClipPhase, Report
+from pulse.nets import CompactNet
+from pulse.phases.clip_phase import ClipPhase
+from pulse.phases.folder_check import Probe
 from pulse.phases.paired import helper_settings
-from pulse.phases.screening import NoiseScreen
-from pulse.phases.targeted import TargetedPhase
+from pulse.phases.self_training import (
+    LEAST_TARGET_SHARE,
+    TARGET_EXPONENT,
+    MaskFunction,
+    SelfTraining,
+    soft_mask,
+)
 from pulse.training.phase import Example
 
-# The student first relabels when it has caught up with the teacher, and last well before the end.
-_FIRST_RELABELLING, _LAST_RELABELLING = 0.2, 0.85
-_AVERAGED_STEPS = 25
 # Masks are computed for a pool of clips at a time, so that neither their memory nor their
 # cost grows with the corpus.
 _POOL_CLIPS, _USES_OF_A_MASK = 768, 12
-# A Wiener mask m leaves m times the signal's power, so each round would erode the last.
-# Its square root leaves all of it.
-_EXPONENT = 0.55
 # Of this many noisy clips, the one whose target is surest makes the example.
 _CANDIDATES = 3
-# A clip whose target has less of its power than this is taken to hold no signal.
-_LEAST_TARGET_SHARE = 0.05
-
-MaskFunction = Callable[[Tensor], Tensor]
 
 
 class _Label(NamedTuple):
@@ -49,47 +43,17 @@ class Teacher(PuPhase):
     name = "teacher"
 
 
-class Student(TargetedPhase):
-    name = "student"
-    #: How often the student has taken over the labelling.
-    round: Tensor
-
+class Student(SelfTraining):
     def __init__(self, first_mask: MaskFunction, settings: Settings, data: TrainingData) -> None:
-        super().__init__(build_net(settings), settings, data)
         keys = settings.of(Remix)
-        self.average = copy.deepcopy(self.net).requires_grad_(False)
-        self.labeller = copy.deepcopy(self.average)
-        self.register_buffer("round", torch.tensor(0))
-        self.screen = NoiseScreen(data.noise, self.steps) if keys.screen_noise else None
-        self._first_mask = first_mask
+        super().__init__(first_mask, settings, data, keys.rounds, keys.screen_noise)
         self._masks: dict[int, _Label] = {}
         self._pool = -1
-        # A fixed number of rounds, however long the run, bounds how far targets can erode.
-        shares = np.linspace(_FIRST_RELABELLING, _LAST_RELABELLING, keys.rounds - 1)
-        self._relabel_at = (shares * self.steps).astype(int)
-
-    @property
-    def result(self) -> MaskNet:
-        return self.average
 
     def before_step(self, step: int) -> None:
-        if (due := int((self._relabel_at <= step).sum())) > self.round:
-            self.labeller.load_state_dict(self.average.state_dict())
-            self.round.fill_(due)
+        if self.is_round_over(step):
+            self.begin_round(step)
             self._masks.clear()
-
-    @torch.no_grad()
-    def after_step(self, step: int) -> None:
-        share = 1 / min(_AVERAGED_STEPS, 1 + step / 5)
-        for average, current in zip(self.average.parameters(), self.net.parameters(), strict=True):
-            average.lerp_(current, share)
-        for kept, statistics in zip(self.average.buffers(), self.net.buffers(), strict=True):
-            kept.copy_(statistics)
-        if self.screen:
-            self.screen.listen(step, partial(self._mask, soft_mask(self.average)))
-
-    def report(self) -> Report:
-        return Report(self.screen.warnings() if self.screen else [])
 
     def noise_clip(self, index: int, rng: np.random.Generator) -> np.ndarray:
         return self.data.noise.spectrum(self.screen.trusted(index, rng) if self.screen else index)
@@ -98,7 +62,7 @@ class Student(TargetedPhase):
         index = min(self._candidates(number), key=lambda index: self._label(index).doubt)
         noisy = self.data.noisy.spectrum(index)
         target = noisy * (self._label(index).mask * np.float32(1 / 65535))
-        return self.with_noise(target, number, _LEAST_TARGET_SHARE * mean_power(noisy))
+        return self.with_noise(target, number, LEAST_TARGET_SHARE * mean_power(noisy))
 
     def _candidates(self, number: int) -> list[int]:
         size = min(_POOL_CLIPS, len(self.data.noisy))
@@ -113,21 +77,12 @@ class Student(TargetedPhase):
     def _label(self, index: int) -> _Label:
         if index not in self._masks:
             magnitude = np.abs(self.data.noisy.spectrum(index))
-            mask_of = soft_mask(self.labeller) if self.round else self._first_mask
-            mask = self._mask(mask_of, magnitude)
+            mask = self.mask(self.labelling_mask, magnitude)
             kept = mask * magnitude
             doubt = float(np.vdot(kept, magnitude - kept) / (np.vdot(kept, kept) + 1e-30))
-            mask = mask**_EXPONENT if self.round else mask
+            mask = mask**TARGET_EXPONENT if self.round else mask
             self._masks[index] = _Label((mask * 65535).astype(np.uint16), doubt)
         return self._masks[index]
-
-    @torch.no_grad()
-    def _mask(self, mask_of: MaskFunction, magnitude: np.ndarray) -> np.ndarray:
-        return mask_of(torch.from_numpy(magnitude)[None].to(self.device))[0].cpu().numpy()
-
-
-def soft_mask(net: MaskNet) -> MaskFunction:
-    return lambda magnitude: (-net.eval()(magnitude)[:, 0]).sigmoid()
 
 
 def wiener_mask(magnitude: Tensor) -> Tensor:
@@ -148,10 +103,17 @@ class Remix(Pu):
     )
 
     def plan(self, settings: Settings, data: TrainingData) -> list[ClipPhase]:
+        probe = self.plan_probe(settings, data) if self.teacher == "pu" else []
+        teacher, first_mask = self.plan_teacher(settings, data, probe)
+        return [*probe, *teacher, Student(first_mask, settings, data)]
+
+    def plan_teacher(
+        self, settings: Settings, data: TrainingData, probe: Sequence[Probe]
+    ) -> tuple[list[Teacher], MaskFunction]:
+        """The teacher, if it needs training, and the mask that makes the first targets."""
         if self.teacher == "filter":
-            return [Student(wiener_mask, settings, data)]
-        probe = self.plan_probe(settings, data)
+            return [], wiener_mask
         net = CompactNet(settings.stft.bins, local=True)
         plain = helper_settings(settings, self.teacher_steps)
         teacher = Teacher(net, plain.changed(pu_loss="logistic", risk="nnpu"), data, probe)
-        return [*probe, teacher, Student(soft_mask(net), settings, data)]
+        return [teacher], soft_mask(net)

@@ -97,12 +97,19 @@ class CompactNet(MaskNet):
         width: Channels at the finest level.
         local: See only five frames and twenty bins, as a PU classifier should: a wide
             view tells noisy clips from noise clips by far-away evidence.
+        fine_layers: Convolutions at the finest level, after the wide view has come back to it.
     """
 
     frames_at_once = 1024
 
     def __init__(
-        self, bins: int, outputs: int = 1, *, width: int = 16, local: bool = False
+        self,
+        bins: int,
+        outputs: int = 1,
+        *,
+        width: int = 16,
+        local: bool = False,
+        fine_layers: int = 0,
     ) -> None:
         super().__init__()
         if bins % _FOLD**2 != 1:
@@ -111,10 +118,11 @@ class CompactNet(MaskNet):
         self.stem = _Conv(_FOLD * _PLANES, width)
         self.position = nn.Parameter(torch.zeros(self.bands * width))
         self.body = _Residual(width) if local else _WideContext(self.bands, width)
+        self.fine = nn.Sequential(*(_Residual(width) for _ in range(fine_layers)))
         self.head = nn.Linear(width, _FOLD * outputs * 3)
         with torch.no_grad():
             self.head.weight *= 0.1
-        self.reach = 1 + (1 if local else _WideContext.reach)
+        self.reach = 1 + (1 if local else _WideContext.reach) + fine_layers
 
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
         return floor_features(magnitude, frames, level_of_floor=self.local)
@@ -125,7 +133,7 @@ class CompactNet(MaskNet):
         fine = self.stem(planes.flatten(2).unflatten(2, (self.bands, -1)))
         fine = self.body((fine + self.position.view(self.bands, -1)).relu())
         # Each bin gets a bias, and a gain on its own first two planes.
-        head = self.head(fine).flatten(2).unflatten(2, (-1, self.outputs, 3))
+        head = self.head(self.fine(fine)).flatten(2).unflatten(2, (-1, self.outputs, 3))
         bias, floor_gain, level_gain = head.unbind(-1)
         scores = bias + floor_gain * planes[..., :1] + level_gain * planes[..., 1:2]
         return torch.cat([scores, scores[:, :, -1:]], 2).permute(0, 3, 1, 2)
@@ -133,6 +141,9 @@ class CompactNet(MaskNet):
 
 class Compact(Architecture):
     width: int = setting(16, integer(4, 512), "compact: channels at the finest level")
+    fine_layers: int = setting(0, integer(0, 8), "compact: last layers at the finest level")
 
     def build(self, settings: Settings, outputs: int) -> MaskNet:
-        return CompactNet(settings.stft.bins, outputs, width=self.width)
+        return CompactNet(
+            settings.stft.bins, outputs, width=self.width, fine_layers=self.fine_layers
+        )

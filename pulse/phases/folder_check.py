@@ -75,9 +75,9 @@ class Probe(PairedPhase):
         return float(self.measures[0].clamp(*_PRIOR_RANGE))
 
     def report(self) -> Report:
-        return Report(self._warnings(), {"estimated_prior": float(self.measures[0])})
+        return Report(self.doubts(), {"estimated_prior": float(self.measures[0])})
 
-    def _warnings(self) -> list[str]:
+    def doubts(self) -> list[str]:
         _, unlike, only_in_noisy, only_in_noise = self.measures.tolist()
         if self.steps < _STEPS_FOR_AUTO // 2:
             return []
@@ -102,6 +102,13 @@ class Probe(PairedPhase):
                 for row, weights in zip(total, (magnitude, magnitude * stands_out), strict=True):
                     row += np.histogram(scores, _EDGES, weights=weights)[0] / magnitude.sum()
         return total / total[0].sum()
+
+
+class QuietProbe(Probe):
+    """Leaves its doubts to a later phase, since a rare or a steady sound raises them too."""
+
+    def report(self) -> Report:
+        return Report(facts=super().report().facts)
 
 
 def best_bin_prior(noise: np.ndarray, noisy: np.ndarray, slack: float = 0.2) -> float:

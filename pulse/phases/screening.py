@@ -32,11 +32,12 @@ class NoiseScreen(nn.Module):
     #: The share of each clip's energy that the student kept when it last heard it.
     kept: Tensor
 
-    def __init__(self, noise: FeatureSet, steps: int) -> None:
+    def __init__(self, noise: FeatureSet, steps: int, patience: int = 1) -> None:
+        """`patience` puts off the start, for a student that learns the hard noises late."""
         super().__init__()
         self.register_buffer("kept", torch.zeros(len(noise)))
         self._noise, self._steps = noise, steps
-        self._start = max(_EARLIEST_STEP, int(_START * steps))
+        self._start = patience * max(_EARLIEST_STEP, int(_START * steps))
         listening_steps = max(1, steps - self._start)
         self._clips_a_step = min(_MOST_CLIPS_A_STEP, _SWEEPS * len(noise) / listening_steps)
 

@@ -17,13 +17,17 @@ _CONTEXT_FRAMES = 112
 class TargetedPhase(ClipPhase):
     """An example is a pair (target, noise), and the net hears their sum."""
 
+    @property
+    def context_frames(self) -> int:
+        """The length of a remix."""
+        return min(self.draw.clip_frames, self.draw.crop_frames + _CONTEXT_FRAMES)
+
     def with_noise(self, target: np.ndarray, number: int, least_power: float = 0.0) -> Example:
         """The target with a noise clip: as recorded or, with `augment`, altered and rescaled."""
         rng, noises = self.draw.rng(number), self.data.noise
         if self.settings.method.augment:
-            frames = min(self.draw.clip_frames, self.draw.crop_frames + _CONTEXT_FRAMES)
             noise = self.noise_clip(int(rng.integers(len(noises))), rng)
-            return remix(target, noise, frames, rng, least_power)
+            return remix(target, noise, self.context_frames, rng, least_power)
         target = self.draw.at_clip_length(target, rng)
         noise = self.noise_clip(self.draw.index(noises, number), rng)
         return self.scaled(target, self.draw.at_clip_length(noise, rng))

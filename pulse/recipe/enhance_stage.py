@@ -2,17 +2,20 @@
 
 import shutil
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from pulse.data.datadir import Utterance
 from pulse.io.digests import digest
+from pulse.io.versioned import read_json, write_json
 from pulse.recipe.array import ArrayWork
 from pulse.recipe.cut_stage import describe_clips, read_clips
 from pulse.recipe.experiment import Experiment
 
 TEST_SETS = ("test_noisy", "test_noise")
 _MOST_NOISE_CLIPS = 40
+_SUSPECTS = "suspects.json"
 Clip = tuple[str, Utterance]
 
 
@@ -46,16 +49,26 @@ class EnhanceSet(ArrayWork[Clip]):
 
     def process(self, items: Sequence[Clip], job: int) -> tuple[Any, list[Path]]:
         # Only the jobs need torch; planning and merging do not wait for it.
-        from pulse.inference.enhancer import Enhancer
+        from pulse.inference.model import Model
+        from pulse.inference.streaming import Streamer
         from pulse.io.audio import read_audio
         from pulse.io.audio_writer import write_audio
 
         net = self.experiment.summary()["settings"]["net"]
-        enhancer = Enhancer(self.experiment.model, device=self.device, net=net)
+        streamer, suspects = Streamer(Model.load(self.experiment.model, self.device, net)), {}
         for name, clip in items:
             audio, rate = read_audio(clip.source)
-            write_audio(self.output(name, clip), enhancer(audio[:, 0], rate), rate)
-        return None, [self.output(*item) for item in items]
+            enhanced, watch = streamer.watched(audio[:, :1], rate)
+            write_audio(self.output(name, clip), enhanced[:, 0], rate)
+            if name == "test_noisy" and (worst := watch.worst()):
+                suspects[clip.id] = asdict(worst)
+        return suspects, [self.output(*item) for item in items]
 
     def combine(self, results: list[Any]) -> list[Path]:
-        return []
+        suspects = {clip: worst for result in results for clip, worst in (result or {}).items()}
+        write_json(self.out / _SUSPECTS, {"clips": suspects})
+        return [self.out / _SUSPECTS]
+
+    def suspects(self) -> dict[str, dict[str, float]]:
+        """Each noisy clip's most suspect stretch; none if the model has no check for harm."""
+        return read_json(path)["clips"] if (path := self.out / _SUSPECTS).exists() else {}

@@ -89,6 +89,13 @@ class Experiment:
         return exclusive(self.folder / ".train.lock", refusal)
 
 
+def harm_in_words(summary: dict[str, Any]) -> str:
+    return (
+        f"Check for harm: {summary['suspect_clips']:.0%} of the noisy clips lose sound that is "
+        f"unlike your noise, and {summary['probe_sounds_lost']:.0%} of made-up test sounds are lost"
+    )
+
+
 def _identity(settings: Settings, dump: Path) -> dict[str, Any]:
     require_stage(dump, 2)
     contents = read_json(dump / "dump.json")

@@ -1,5 +1,6 @@
 """Train the method that the settings name, and write the experiment's model and summary."""
 
+import copy
 import logging
 from collections.abc import Callable
 from dataclasses import asdict
@@ -13,9 +14,10 @@ from pulse.inference.model import Model
 from pulse.methods.method import chosen_method, plan_phases
 from pulse.nets import chosen_architecture
 from pulse.phases.clip_phase import Report
-from pulse.recipe.experiment import Experiment
+from pulse.recipe.experiment import Experiment, harm_in_words
 from pulse.training.checkpoints import Checkpoints
 from pulse.training.diagnosis import bandwidth_warnings, collapse_warning
+from pulse.training.harm_review import review_harm
 from pulse.training.ranks import Ranks
 from pulse.training.trainer import Order, Trainer
 from pulse.training.validation import Validation
@@ -70,6 +72,9 @@ class Fit:
     def prefers(self, new: dict[str, Any], best: dict[str, Any]) -> bool:
         return self.selection.prefers(Validation(**new), Validation(**best))
 
+    def higher(self, new: dict[str, Any], peak: dict[str, Any]) -> dict[str, Any]:
+        return peak if self.selection.is_decline(Validation(**new), Validation(**peak)) else new
+
     def _take(self, report: Report) -> None:
         self.report.warnings.extend(report.warnings)
         self.report.facts.update(report.facts)
@@ -90,8 +95,12 @@ class Fit:
         self._take(Report([collapse] if collapse else []))
         if not self.ranks.is_first:
             return
-        self.model.extras = self.report.tensors
-        self.model.save(self.experiment.model, best["weights"])
+        model = Model(copy.deepcopy(self.model.net), self.settings, self.report.tensors)
+        model.net.load_state_dict(best["weights"])
+        if model.witness:
+            self._take(Report(*review_harm(model, self.data)))
+            logger.info("%s", harm_in_words(self.report.facts))
+        model.save(self.experiment.model)
         self.experiment.finish_training(
             {
                 **self.report.facts,

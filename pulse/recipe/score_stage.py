@@ -95,6 +95,10 @@ class ScoreSet(ArrayWork["Pair"]):
         training = self.experiment.summary()
         training["warnings"] = describe_clips(self.clips)["warnings"] + training["warnings"]
         scores = [clip for result in results for clip in result]
+        suspects = self.enhanced.suspects()
+        for clip in scores:
+            if not clip["is_noise"] and clip["id"] in suspects:
+                clip["suspect"] = suspects[clip["id"]]
         found = read_clips(self.clips / "train_noise") if has_found_noise(self.data) else []
         events = read_json(self.out / _EVENTS)["scores"] if kept_events(self.data) else None
         write_results(self.experiment.folder, self.items(), scores, training, events, found)

@@ -12,9 +12,11 @@ import soundfile
 
 from pulse.data.datadir import Utterance
 from pulse.errors import printable
+from pulse.inference.harm import Suspect, span
 from pulse.io.audio import read_audio
 from pulse.scoring.clip_scores import ClipScores
 from pulse.scoring.figures import spectrograms, training_curves
+from pulse.scoring.harm_summary import most_suspect
 from pulse.scoring.pairs import Pair
 from pulse.scoring.summary import FIGURES
 from pulse.scoring.tables import LEGEND, further_tables, main_table, use_tables
@@ -43,6 +45,7 @@ def report_html(
         found_noise=_noise_samples(found_noise),
         further=further_tables(results),
         curves=_data_url("image/png", training_curves(history)) if history else None,
+        suspects=_suspects(pairs, results["clips"]),
         examples=_examples(pairs, results["clips"]),
     )
 
@@ -76,12 +79,29 @@ def _examples(pairs: Sequence[Pair], clips: Sequence[ClipScores]) -> list[dict[s
     return [_example(title, *shown[place], name) for place, title in places.items()]
 
 
+def _suspects(pairs: Sequence[Pair], clips: Sequence[ClipScores]) -> list[dict[str, Any]]:
+    examples = []
+    for place, suspect in most_suspect(clips):
+        title = "Suspect" if suspect.is_plain else "Least sure"
+        note = f"{span(suspect)}: {suspect.loss:.0%} of the sound is unlike your noise, yet removed"
+        examples.append(_excerpt(title, pairs[place], note, suspect))
+    return examples
+
+
 def _example(title: str, pair: Pair, clip: ClipScores, name: str) -> dict[str, Any]:
+    label, decimals = FIGURES[name]
+    return _excerpt(title, pair, clip["failed"] or f"{label}: {clip['output'][name]:.{decimals}f}")
+
+
+def _excerpt(title: str, pair: Pair, note: str, suspect: Suspect | None = None) -> dict[str, Any]:
+    """Round the suspect stretch, or else round the output's peak."""
     noisy, output, _, rate = pair.load()
     length = min(_LONGEST_EXCERPT_SECONDS * rate, _MOST_EXCERPT_SAMPLES)
-    start = max(0, min(int(np.abs(output).argmax()) - length // 2, len(noisy) - length))
-    label, decimals = FIGURES[name]
-    notes = [clip["failed"] or f"{label}: {clip['output'][name]:.{decimals}f}"]
+    middle = int(np.abs(output).argmax())
+    if suspect:
+        middle = round((suspect.start + suspect.end) / 2 * rate)
+        length = min(length, max(1, round(4 * (suspect.end - suspect.start) * rate)))
+    start, notes = max(0, min(middle - length // 2, len(noisy) - length)), [note]
     if len(noisy) > length:
         notes.append(f"{length / rate:.1f} s, from {start / rate:.1f} s on")
     if rate > _HIGHEST_PLAYED_RATE:
@@ -92,7 +112,7 @@ def _example(title: str, pair: Pair, clip: ClipScores, name: str) -> dict[str, A
     gain = 0.9 / max(1e-12, *(float(np.abs(sound).max()) for sound in sounds.values()))
     return {
         "title": title,
-        "id": printable(clip["id"]),
+        "id": printable(pair.noisy.id),
         "notes": "; ".join(notes),
         "picture": _data_url("image/png", spectrograms(noisy, output, rate)),
         "sounds": {key: _playable(gain * sound, rate) for key, sound in sounds.items()},

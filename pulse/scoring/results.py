@@ -13,6 +13,7 @@ from pulse.data.names import PAUSES_LIMITS
 from pulse.io.files import write_text
 from pulse.io.versioned import write_json
 from pulse.scoring.clip_scores import ClipScores
+from pulse.scoring.harm_summary import summarise_harm
 from pulse.scoring.pairs import Pair
 from pulse.scoring.recognition import error_rates
 from pulse.scoring.report import report_html
@@ -49,6 +50,8 @@ def write_results(
             "since leaving them out could raise it."
         )
     names = (*_TRAINING_FACTS, *training.get("facts", _UNLISTED_FACTS))
+    if (harm := summarise_harm(clips)) and (warning := harm.pop("warning")):
+        warnings.insert(0, warning)
     facts = {key: training[key] for key in names if key in training}
     facts |= {k: v for k, v in training.get("settings", {}).items() if k in AUTO_KEYS}
     results = {
@@ -56,6 +59,7 @@ def write_results(
         "collapsed": training.get("collapsed"),
         "warnings": warnings,
         "notes": [_NO_REFERENCES] * ("si_snr" not in summary) + [PAUSES_LIMITS] * bool(found_noise),
+        "harm": harm,
         "summary": summary,
         "word_errors": error_rates(clips),
         "events": events,

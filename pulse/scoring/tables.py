@@ -132,6 +132,7 @@ def results_markdown(results: dict[str, Any]) -> str:
     parts = [f"# Results: {as_text(results['name'])}"]
     parts += [f"**Warning.** {as_text(warning)}" for warning in results["warnings"]]
     parts += [main_table(results).markdown(), " ".join([LEGEND, *results["notes"]])]
+    parts += [harm["verdict"]] if (harm := results.get("harm")) else []
     for table in use_tables(results):
         parts += [table.markdown(), table.note]
     for table in further_tables(results):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pulse.data.sampling import generator
 from pulse.errors import PulseError
+from pulse.training.ahead import ExampleOf
 from pulse.training.phase import Objective, Phase
 from pulse.training.ranks import Ranks
 
@@ -19,10 +20,12 @@ _MOST_GIBIBYTES = 25
 Result = TypeVar("Result")
 
 
-def accumulate_gradients(phase: Phase, step: int, ranks: Ranks, micro_batch: int) -> Objective:
+def accumulate_gradients(
+    phase: Phase, step: int, ranks: Ranks, micro_batch: int, example: ExampleOf | None = None
+) -> Objective:
     """Leave in each parameter's `grad` what one device would get from the whole batch."""
     size = micro_batch or fitting_examples(phase, ranks.device)
-    share = _Share(phase, step, ranks, min(size, phase.most_at_once or size))
+    share = _Share(phase, step, ranks, min(size, phase.most_at_once or size), example)
     totals = share.within_memory(share.sum_terms)
     objective = phase.objective(ranks.sum(totals).tolist(), step)
     share.within_memory(lambda: share.finish_gradients(objective.coefficients))
@@ -47,7 +50,10 @@ class _Share:
     graphs, assume the usual branch, and go over the chunks again if that was wrong.
     """
 
-    def __init__(self, phase: Phase, step: int, ranks: Ranks, size: int) -> None:
+    def __init__(
+        self, phase: Phase, step: int, ranks: Ranks, size: int, example: ExampleOf | None
+    ) -> None:
+        self.example = example or phase.example
         self.phase, self.step, self.device = phase, step, ranks.device
         batch_size = phase.plan.batch_size
         self.numbers = [step * batch_size + slot for slot in ranks.share(batch_size)]
@@ -100,7 +106,7 @@ class _Share:
 
     def _terms(self, chunk: list[int]) -> Tensor:
         phase = self.phase
-        columns = zip(*map(phase.example, chunk), strict=True)
+        columns = zip(*map(self.example, chunk), strict=True)
         batch = [torch.from_numpy(np.stack(column)).to(self.device) for column in columns]
         dropout_rng = generator(phase.plan.seed, f"dropout of {phase.name}", chunk[0])
         _seed_torch(int(dropout_rng.integers(1 << 62)), self.device)

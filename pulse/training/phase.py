@@ -31,6 +31,10 @@ class Phase(nn.Module):
     term_count = 1
     #: Examples that the device has room for, once it has run out of memory.
     most_at_once: int | None = None
+    #: Whether `example` may be called on another thread, for any step before `next_change`.
+    works_ahead = False
+    #: Threads that `before_step` may keep busy.
+    threads = 1
 
     def __init__(self, net: MaskNet, plan: TrainSettings, examples_an_epoch: int) -> None:
         super().__init__()
@@ -50,6 +54,10 @@ class Phase(nn.Module):
     def objective(self, terms: Sequence[float], step: int) -> Objective:
         """Combine the terms, given their means over the batch of all ranks."""
         return Objective((1.0,), {"loss": terms[0]})
+
+    def next_change(self, step: int) -> int:
+        """The next step whose `before_step` changes what `example` returns."""
+        return self.steps
 
     def before_step(self, step: int) -> None:
         pass

@@ -12,6 +12,7 @@ import torch
 
 from pulse.errors import PulseError
 from pulse.progress import progress_bar
+from pulse.training.ahead import ExampleOf, example_source
 from pulse.training.checkpoints import Checkpoints
 from pulse.training.gradients import accumulate_gradients
 from pulse.training.optimizers import Optimizer
@@ -42,6 +43,9 @@ class Judge(Protocol):
 
     def prefers(self, new: dict[str, Any], best: dict[str, Any]) -> bool: ...
 
+    def higher(self, new: dict[str, Any], peak: dict[str, Any]) -> dict[str, Any]:
+        """Given that `new` is preferred, the one that later verdicts have to match."""
+
 
 @dataclass
 class Record:
@@ -51,7 +55,7 @@ class Record:
     history: list[dict[str, Any]] = field(default_factory=list)
     #: The logged values of each step since the last line of history.
     recent: list[dict[str, float]] = field(default_factory=list)
-    #: The chosen checkpoint: its step, validation and weights.
+    #: The chosen checkpoint: its step, validation and weights, and the peak validation so far.
     best: dict[str, Any] | None = None
 
 
@@ -89,9 +93,14 @@ class Trainer(Generic[AnyPhase]):
         self, phase: Phase, optimizer: Optimizer, record: Record, poll: Callable[[], Order]
     ) -> bool:
         bar_options = {"desc": phase.name, "initial": record.step, "total": phase.steps}
-        with progress_bar(self.ranks.is_first, unit="step", **bar_options) as bar:
+        with (
+            example_source(phase, self.ranks) as examples,
+            progress_bar(self.ranks.is_first, unit="step", **bar_options) as bar,
+        ):
             while record.step < phase.steps:
-                self._step(phase, optimizer, record)
+                phase.train()
+                phase.before_step(record.step)
+                self._step(phase, optimizer, record, examples(record.step))
                 bar.update()
                 if record.recent:
                     bar.set_postfix(loss=record.recent[-1]["loss"], refresh=False)
@@ -101,10 +110,8 @@ class Trainer(Generic[AnyPhase]):
                     return False
         return True
 
-    def _step(self, phase: Phase, optimizer: Optimizer, record: Record) -> None:
-        phase.train()
-        phase.before_step(record.step)
-        objective = accumulate_gradients(phase, record.step, self.ranks, self.micro_batch)
+    def _step(self, phase: Phase, optimizer: Optimizer, record: Record, example: ExampleOf) -> None:
+        objective = accumulate_gradients(phase, record.step, self.ranks, self.micro_batch, example)
         if not math.isfinite(objective.log["loss"]):
             raise PulseError(
                 f"{self.checkpoints.folder.parent}: the loss is not finite at {phase.name} step "
@@ -129,9 +136,12 @@ class Trainer(Generic[AnyPhase]):
             self.ranks.copy_from_first(statistics)
         verdict, values = self.judge.judge(record.step)
         self._log(phase, record, values)
-        if not record.best or self.judge.prefers(verdict, record.best["validation"]):
+        # Against the peak, and not the last one chosen, or small declines would add up.
+        peak = record.best.get("peak", record.best["validation"]) if record.best else verdict
+        if not record.best or self.judge.prefers(verdict, peak):
             weights = {key: value.clone() for key, value in phase.result.state_dict().items()}
             record.best = {"step": record.step, "validation": verdict, "weights": weights}
+            record.best["peak"] = self.judge.higher(verdict, peak)
 
     def _log(self, phase: Phase, record: Record, values: dict[str, float]) -> None:
         record.history.append({"phase": phase.name, "step": record.step, **values})

@@ -54,6 +54,10 @@ class Selection:
     def prefers(self, new: Validation, best: Validation) -> bool:
         return is_preferred(new, best, self.name)
 
+    def is_decline(self, new: Validation, best: Validation) -> bool:
+        """Whether `new`, though preferred for being later, scores lower."""
+        return self.name == "exchange" and sum(new.scores) < sum(best.scores)
+
 
 def validate(model: Model, data: TrainingData, criterion: str, ranks: Ranks) -> Validation:
     """Each rank takes a share of the clips; none is repeated or dropped to even them out."""

@@ -1,4 +1,4 @@
-# The supervised ceiling of pulse_remix.yaml. It needs clean references.
+# The supervised ceiling of the compact net. It needs clean references.
 
 n_fft: 768
 hop_length: 384

@@ -1,0 +1,117 @@
+"""The default on awkward data, and how well the check for harm sees what a model erases."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.common import RATE, machine, show, write_clip
+from benchmarks.common import read_folder as read
+from benchmarks.runs import BENCHMARKS, Run, Workplace
+from pulse import Enhancer
+from pulse.scoring.comparison import mean_over_runs
+from pulse.scoring.si_snr import si_snr
+
+TASKS = (*BENCHMARKS, "voicebank", "new-voice", "sparse", "talk", "gaps")
+_FEW_CLIPS = 64
+_HARM_DB = -3
+
+
+class Outcome(NamedTuple):
+    gain: float
+    is_flagged: bool
+
+
+def default_runs(task: str) -> list[Run]:
+    return [Run(task, "default", seed=seed) for seed in range(2 if task in BENCHMARKS else 1)]
+
+
+def narrow_run(task: str) -> Run:
+    """A model that erases what it was not trained on."""
+    return Run(task, "narrow", "pulse_remix", "--steps 1000 --validations 1")
+
+
+def few_run(task: str, place: Workplace) -> Run:
+    folder, rng = place.folder / f"{task}-few", np.random.default_rng(0)
+    for kind in ("noisy", "noise") if not folder.exists() else ():
+        clips = read(place.folder / task / "train" / kind)
+        for name in rng.choice(list(clips), _FEW_CLIPS, replace=False):
+            write_clip(folder / kind / name, clips[name])
+    data = ("--noisy", folder / "noisy", "--noise", folder / "noise")
+    return Run(task, "few", flags="--keep-snapshots true", data=data)
+
+
+def outcomes(run: Run, task: str, place: Workplace) -> list[Outcome]:
+    enhancer = Enhancer(place.experiment(run) / "model.pt")
+    return [
+        Outcome(si_snr(enhancer(x, RATE), s) - si_snr(x, s), bool(enhancer.suspects(x, RATE)))
+        for x, s in place.clips(task, "test")
+    ]
+
+
+def task_row(title: str, runs: list[Run], place: Workplace) -> list[str]:
+    results = [place.results(run) for run in runs]
+    flagged = max(result["harm"]["flagged"] / result["harm"]["checked"] for result in results)
+    warnings = {warning.split(":")[0] for result in results for warning in result["warnings"]}
+    return [
+        title,
+        mean_over_runs(results, "si_snri"),
+        f"{flagged:.1%}",
+        "; ".join(sorted(warnings)) or "none",
+        str(sum(result["summary"]["si_snri"]["failed"] for result in results)),
+        f"{max(place.cost(run).seconds for run in runs) / 60:.1f}",
+        f"{max(place.cost(run).megabytes for run in runs):.0f}",
+    ]
+
+
+def unfamiliar_rows(place: Workplace) -> Iterator[list[str]]:
+    for run, task in (
+        (default_runs("birds")[0], "speech"),
+        (default_runs("speech")[0], "birds"),
+        (default_runs("new-voice")[0], "new-voice"),
+        (narrow_run("birds"), "speech"),
+        (narrow_run("new-voice"), "new-voice"),
+    ):
+        files = outcomes(run, task, place)
+        harmed = [file.is_flagged for file in files if file.gain <= _HARM_DB]
+        yield [
+            f"`{run.conf}`, {run.benchmark}",
+            task,
+            f"{np.mean([file.gain for file in files]):.2f}",
+            f"{len(harmed)} of {len(files)}",
+            f"{sum(harmed)} ({np.mean(harmed):.0%})" if harmed else "-",
+        ]
+
+
+def other_facts(place: Workplace) -> Iterator[list[str]]:
+    for task in BENCHMARKS:
+        enhancer = Enhancer(place.experiment(default_runs(task)[0]) / "model.pt")
+        untouched = [si_snr(enhancer(s, RATE), s) for _, s in place.clips(task, "test")]
+        yield [f"SI-SNR of clean {task} as input, mean (dB)", f"{np.mean(untouched):.1f}"]
+        shortfall = place.shortfall(few_run(task, place))
+        yield [f"{_FEW_CLIPS} clips of {task}: below the best checkpoint (dB)", f"{shortfall:.2f}"]
+    results = [place.results(run) for run in default_runs("voicebank")]
+    for name in ("si_snr", "pesq", "stoi"):
+        yield [f"voicebank: {name}", mean_over_runs(results, name)]
+
+
+def main() -> None:
+    place = Workplace(__doc__, TASKS)
+    rows = {task: default_runs(task) for task in TASKS}
+    rows |= {f"{_FEW_CLIPS} clips of {task}": [few_run(task, place)] for task in BENCHMARKS}
+    narrow = [narrow_run(task) for task in ("birds", "new-voice")]
+    place.carry_out([*(run for runs in rows.values() for run in runs), *narrow])
+    print(machine(), end="\n\n")
+    show(
+        ("task", "SI-SNRi (dB)", "flagged", "warnings", "silent", "minutes", "MB"),
+        (task_row(title, runs, place) for title, runs in rows.items()),
+    )
+    show(
+        ("model", "used on", "SI-SNRi (dB)", "files that lose 3 dB", "of those, flagged"),
+        unfamiliar_rows(place),
+    )
+    show(("the default", "value"), other_facts(place))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+../../../pulse/conf/default.yaml

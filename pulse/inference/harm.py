@@ -1,0 +1,101 @@
+"""The check for harm: find where a model removed sound that is unlike the noise it was given.
+
+The witness, a small net that has heard only the noise folder, gives a second opinion on each bin.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+# About a second at the usual settings.
+_WINDOW_FRAMES = 40
+# From this share of a window's power on, a loss is worth a warning.
+_PLAIN_LOSS = 0.3
+# The witness takes an unusual noise for a sound in a few clips of a hundred.
+_WIDESPREAD_SHARE, _WIDESPREAD_CLIPS = 0.12, 3
+_TIMES_NAMED = 5
+ADVICE = (
+    "Listen to the input there. If it is noise, nothing was harmed. If it is a sound that you "
+    "want, do not trust the output: train again with such recordings among the noisy ones and "
+    "none in the noise folder, or limit the loss with --max-attenuation-db 6."
+)
+
+
+@dataclass(frozen=True)
+class Suspect:
+    """A stretch, in seconds, from which a wanted sound may have been removed."""
+
+    start: float
+    end: float
+    #: In its worst second, the share of the power that was removed though it is unlike the noise.
+    loss: float
+
+    @property
+    def is_plain(self) -> bool:
+        return self.loss >= _PLAIN_LOSS
+
+
+def evidence(spectrum: np.ndarray, mask: np.ndarray, witness_mask: np.ndarray) -> np.ndarray:
+    """(frames, 2): the power that the witness alone keeps, and all the power."""
+    power = np.square(spectrum.real) + np.square(spectrum.imag)
+    # The fourth power leaves only the bins on which the two nets flatly disagree.
+    dispute = np.square(np.square(np.maximum(witness_mask - mask, 0)))
+    return np.stack([(power * dispute).sum(1), power.sum(1)], 1)
+
+
+class HarmWatch:
+    """Takes the `evidence` of one recording in order, as (channels, frames, 2)."""
+
+    def __init__(self, frame_seconds: float) -> None:
+        self._frame_seconds = frame_seconds
+        self._parts: list[np.ndarray] = []
+
+    def add(self, part: np.ndarray | None) -> None:
+        if part is not None and part.size:
+            self._parts.append(part)
+
+    def suspects(self) -> list[Suspect]:
+        """The stretches that are worth a warning, in order of time."""
+        losses, width = self._losses()
+        plain = np.flatnonzero(losses >= _PLAIN_LOSS)
+        runs = np.split(plain, 1 + np.flatnonzero(np.diff(plain) > width)) if plain.size else []
+        return [self._stretch(run[0], run[-1] + width, losses[run].max()) for run in runs]
+
+    def worst(self) -> Suspect | None:
+        """The most suspect window, however slight its loss."""
+        losses, width = self._losses()
+        if not losses.size:
+            return None
+        return self._stretch(first := int(losses.argmax()), first + width, losses.max())
+
+    def _stretch(self, first: int, stop: int, loss: float) -> Suspect:
+        start, end = (float(frame * self._frame_seconds) for frame in (first, stop - 1))
+        return Suspect(round(start, 6), round(end, 6), round(float(loss), 4))
+
+    def _losses(self) -> tuple[np.ndarray, int]:
+        """The loss in the window that starts at each frame, in its worst channel; its width."""
+        if not self._parts:
+            return np.zeros(0), 0
+        frames = np.concatenate(self._parts, 1)
+        width = min(_WINDOW_FRAMES, frames.shape[1])
+        sums = np.lib.stride_tricks.sliding_window_view(frames, width, 1).sum(-1)
+        return (sums[..., 0] / np.maximum(sums[..., 1], 1e-30)).max(0), width
+
+
+def is_widespread(flagged_clips: int, clips: int) -> bool:
+    """Whether there are more than the witness's own mistakes would explain."""
+    return flagged_clips >= max(min(_WIDESPREAD_CLIPS, clips), _WIDESPREAD_SHARE * clips, 1)
+
+
+def name_times(suspects: Sequence[Suspect]) -> str:
+    """The plainest few, in order of time."""
+    plainest = sorted(suspects, key=lambda suspect: -suspect.loss)[:_TIMES_NAMED]
+    times = ", ".join(map(span, sorted(plainest, key=lambda suspect: suspect.start)))
+    others = len(suspects) - len(plainest)
+    return f"{times} and {others} more" if others else times
+
+
+def span(suspect: Suspect) -> str:
+    decimals = 1 if suspect.end - suspect.start >= 0.5 else 3
+    return f"{suspect.start:.{decimals}f} to {suspect.end:.{decimals}f} s"

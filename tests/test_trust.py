@@ -1,0 +1,191 @@
+"""The default keeps what it has never heard, and a model that erases a sound says so."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+import torch
+from helpers import RATE, Recipe, noise, settings, weights, write
+
+from pulse import Enhancer
+from pulse.data.features import TrainingData
+from pulse.inference.harm import HarmWatch, is_widespread, name_times
+from pulse.phases.presence import share_with_sound
+from pulse.recipe.experiment import Experiment
+from pulse.recipe.fit import Fit
+from pulse.training.ranks import Ranks
+from pulse.training.trainer import Order
+from pulse.training.validation import Selection, Validation
+
+SMALL = (
+    "--sample-rate 16000 --clip-samples 16000 --n-fft 256 --hop-length 128 --probe-steps 4 "
+    "--teacher-steps 40 --prior 0.6 --rounds 3 --validations 1 --select last --batch-size 4"
+)
+STEPS = 160
+
+
+def grunts(seconds):
+    """Low and buzzy, where the whistles that the models learn from are high and pure."""
+    time = np.arange(int(seconds * RATE)) / RATE
+    phase = 2 * np.pi * np.cumsum(170 + 25 * np.sin(5 * time)) / RATE
+    tone = sum(np.sin(order * phase) / order for order in range(1, 13))
+    return (tone * np.sin(2 * np.pi * 2.5 * time).clip(0)).astype(np.float32)
+
+
+def whistles(seconds, seed):
+    rng, time = np.random.default_rng(seed), np.arange(int(seconds * RATE)) / RATE
+    envelope = np.sin(2 * np.pi * (3 * time + rng.random())).clip(0)
+    return (0.15 * envelope * np.sin(2 * np.pi * rng.uniform(3000, 4000) * time)).astype(np.float32)
+
+
+def wind(seconds, seed):
+    """Gusty in half of the training clips; seeds from 900 on are for the tests, and are calm."""
+    return noise(seconds, 4 * seed + (seed >= 900 or seed % 2))
+
+
+def with_grunts(seconds, start, end):
+    bed, sound = wind(seconds, 900), np.zeros(seconds * RATE, np.float32)
+    sound[start * RATE : end * RATE] = 5 * bed.std() * grunts(end - start)
+    return bed + sound, sound
+
+
+@pytest.fixture(scope="module")
+def recipe(tmp_path_factory):
+    """`default` and `pulse_remix` on whistles in wind; they are tested on grunts."""
+    folder = tmp_path_factory.mktemp("trust")
+    for seed in range(24):
+        write(folder / f"noisy/{seed}.wav", whistles(1, seed) + wind(1, seed))
+        write(folder / f"noise/{seed}.wav", wind(1, 100 + seed))
+    for seed in range(4):
+        write(folder / f"test/<{seed}>.wav", with_grunts(2 + seed, 1, 2)[0])
+    recipe = Recipe.new(folder / "recipe")
+    data = ("--noisy", folder / "noisy", "--noise", folder / "noise")
+    data += ("--test-noisy", folder / "test", "--train-args", f"{SMALL} --steps {STEPS}")
+    with pytest.MonkeyPatch.context() as patch:
+        for module in ("phases.witness", "methods.method"):
+            patch.setattr(f"pulse.{module}.WITNESS_STEPS", 80)
+        for conf in ("default", "pulse_remix"):
+            recipe.run_here(*data, "--conf", f"conf/{conf}.yaml")
+    return recipe
+
+
+def kept_share(recipe, tag):
+    noisy, sound = with_grunts(3, 0, 3)
+    return np.dot(Enhancer(recipe / f"exp/{tag}/model.pt")(noisy, RATE), sound) / sound.dot(sound)
+
+
+def test_a_sound_in_neither_folder_survives(recipe):
+    assert kept_share(recipe, "default") > 0.5
+    assert kept_share(recipe, "pulse_remix") < 0.25
+    bed = wind(3, 901)
+    assert Enhancer(recipe / "exp/default/model.pt")(bed, RATE).std() < 0.15 * bed.std()
+
+
+def test_enhance_names_the_file_and_the_time(recipe, pulse, tmp_path):
+    write(tmp_path / "in/grunt.wav", np.stack([wind(9, 902), with_grunts(9, 5, 7)[0]], 1))
+    write(tmp_path / "in/call.wav", whistles(9, 50) + wind(9, 903))
+
+    def enhance(tag, out, *options):
+        model = recipe / f"exp/{tag}/model.pt"
+        status, _, log = pulse(
+            "enhance", "--model", model, tmp_path / "in", tmp_path / out, *options
+        )
+        assert status == 0
+        return log
+
+    log = enhance("pulse_remix", "a")
+    line = re.search(r"grunt.wav: removed a sound unlike .* at (.*)", log)[1]
+    times = list(map(float, re.findall(r"\d+\.\d+", line)))
+    assert 4.6 < min(times) < 5.3 and 6.5 < max(times) < 7.4
+    assert "call.wav" not in log and "1 of 2 files, named above" in log
+    assert line in enhance("pulse_remix", "b", "--piece-seconds", 1)
+    assert "unlike" not in enhance("pulse_remix", "c", "--max-attenuation-db", 2)
+    assert "unlike" not in enhance("default", "d")
+
+
+def test_a_model_with_no_witness_enhances_alike_and_says_nothing(recipe, pulse, tmp_path):
+    content = torch.load(recipe / "exp/pulse_remix/model.pt", weights_only=True)
+    del content["extras"]
+    torch.save(content, tmp_path / "old.pt")
+    noisy = with_grunts(3, 1, 2)[0]
+    new, old = Enhancer(recipe / "exp/pulse_remix/model.pt"), Enhancer(tmp_path / "old.pt")
+    assert np.array_equal(old(noisy, RATE), new(noisy, RATE))
+    assert new.suspects(noisy, RATE) and old.suspects(noisy, RATE) is None
+    source = write(tmp_path / "in.wav", noisy)
+    status, _, log = pulse("enhance", "--model", tmp_path / "old.pt", source, tmp_path / "out.wav")
+    assert status == 0 and "WARNING" not in log
+
+
+def test_the_report_and_the_summary_tell_of_harm(recipe):
+    narrow, default = (recipe.results(tag) for tag in ("pulse_remix", "default"))
+    assert (narrow["harm"]["flagged"], default["harm"]["flagged"]) == (4, 0)
+    assert "In 4 of 4 noisy test clips" in narrow["warnings"][0]
+    assert "erases sounds that it was not trained on" in narrow["warnings"][1]
+    page = (recipe / "exp/pulse_remix/report.html").read_text()
+    assert page.index("Was a wanted sound removed?") < page.index("<h2>Listen")
+    assert page.count("<h3>Suspect") == 3 and "<0>" not in page
+    lost = [
+        json.loads((recipe / f"exp/{tag}/training.json").read_text())["probe_sounds_lost"]
+        for tag in ("pulse_remix", "default")
+    ]
+    assert lost[0] > lost[1] + 0.1
+
+
+def fit(recipe, folder, flags):
+    data, experiment = TrainingData.open(recipe.dump), Experiment(folder)
+    Fit(settings("default", f"{SMALL} {flags}"), data, experiment, Ranks()).run(lambda: Order.GO_ON)
+    return experiment
+
+
+def test_a_slow_decline_is_refused(recipe, tmp_path, monkeypatch):
+    scores = iter([0.0, 1.0, 0.88, 0.76, 0.64, 0.52])
+    monkeypatch.setattr(Selection, "validate", lambda *_: Validation([next(scores)] * 8, 0.3, 0.3))
+    flags = "--teacher filter --steps 6 --validations 6 --select exchange"
+    assert fit(recipe, tmp_path, flags).summary()["selected_step"] == 3
+
+
+def test_a_second_thread_changes_no_weight(recipe, tmp_path):
+    threads, results = torch.get_num_threads(), []
+    for count in (1, 2):
+        torch.set_num_threads(count)
+        try:
+            flags = "--teacher filter --steps 24 --rounds 5"
+            results.append(weights(fit(recipe, tmp_path / str(count), flags).model))
+            assert torch.get_num_threads() == count
+        finally:
+            torch.set_num_threads(threads)
+    assert results[0].equal(results[1])
+
+
+@pytest.mark.parametrize("share", [0.0, 0.12, 0.5, 1.0])
+def test_the_share_of_clips_with_sound_is_found_despite_hard_noises(share):
+    rng = np.random.default_rng(0)
+
+    def noise_scores(count):
+        return rng.normal(size=count) + 6 * (rng.random(count) < 0.05)
+
+    count = int(600 * share)
+    noisy = np.concatenate([rng.normal(5, 1, count), noise_scores(600 - count)])
+    assert share_with_sound(noisy, noise_scores(96)) == pytest.approx(share, abs=0.08)
+
+
+def test_stretches_are_joined_and_the_plainest_are_named():
+    frames = np.tile(np.float32([0, 1]), (1, 3000, 1))
+    for number, start in enumerate(range(100, 2900, 400)):
+        frames[0, start : start + 100, 0] = 0.9 - 0.05 * number
+    watch = HarmWatch(0.1)
+    for part in np.array_split(frames, 7, 1):
+        watch.add(part)
+    suspects = watch.suspects()
+    assert len(suspects) == 7 and watch.worst().loss == pytest.approx(0.9)
+    assert 7 < suspects[0].start <= 10 and 19.9 <= suspects[0].end < 23
+    assert name_times(suspects).endswith(" s and 2 more")
+    assert not HarmWatch(0.1).suspects() and HarmWatch(0.1).worst() is None
+    assert [is_widespread(*c) for c in ((0, 1), (1, 1), (2, 9), (5, 100), (20, 100))] == [
+        0,
+        1,
+        0,
+        0,
+        1,
+    ]
