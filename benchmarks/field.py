@@ -7,7 +7,7 @@ import argparse
 import csv
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,7 @@ class Bench:
     limits: list[float]
     recognisers: list[str]
     only: str
+    every: int
 
     def one_folder(self) -> Iterator[str]:
         for name in filter(self._is_wanted, ("voicebank", "speech", "birds")):
@@ -85,6 +86,7 @@ class Bench:
         with (self.tasks.corpus / "voicebank/transcripts.tsv").open() as file:
             texts = {Path(row[0]).stem: row[1] for row in csv.reader(file, delimiter="\t")}
         clips = read_folder(self.tasks.plain("voicebank") / self.split / "noisy")
+        clips = dict(list(clips.items())[:: self.every])
         said = [texts[Path(name).stem] for name in clips]
         count = sum(len(recognition.plain_words(text).split()) for text in said)
         for limit in self.limits:
@@ -164,11 +166,12 @@ def main() -> None:
         help="of the attenuation, in dB, for words; 0 is the input",
     )
     parser.add_argument("--recognisers", nargs="+", default=RECOGNISERS)
+    parser.add_argument(
+        "--every", type=int, default=1, help="for words, take one clip in this many"
+    )
     options = parser.parse_args()
     tasks = Tasks(options.corpus, options.work.absolute())
-    bench = Bench(
-        tasks, options.split, options.settings, options.limits, options.recognisers, options.only
-    )
+    bench = Bench(tasks, *(getattr(options, key.name) for key in fields(Bench)[1:]))
     print(machine())
     for part in options.parts:
         for row in getattr(bench, part)():

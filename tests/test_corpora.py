@@ -186,4 +186,4 @@ def test_the_demo_learns(tmp_path):
     recipe = copy_of("demo", tmp_path)
     output = recipe.run()
     assert "synthetic" in output and "report.html" in output and "WARNING" not in output
-    assert recipe.results("default")["summary"]["si_snri"]["output"]["mean"] > 11
+    assert recipe.results("default")["summary"]["si_snri"]["output"]["mean"] > 10

@@ -46,6 +46,12 @@ def test_faint_whistles_and_dropouts_are_not_taken_for_noise(tmp_path):
     assert taken.mean() > 0.6
 
 
+def test_gusts_are_noise_and_clicks_are_not(tmp_path):
+    gusts, is_click = 3 * np.sin(np.pi * (TIME % 4).clip(0, 1)), (TIME + 2) % 4 < 0.03
+    taken = in_pauses(tmp_path, HISS * (1 + gusts + 9 * is_click) + calls(20) * (TIME % 4 > 3))
+    assert taken[gusts > 1].mean() > 0.5 and not taken[is_click].any()
+
+
 @pytest.mark.parametrize("swing", [0, 600], ids=["a steady tone", "a siren"])
 def test_a_sound_that_never_pauses_is_refused(tmp_path, swing):
     pitch = 1500 + swing * np.sin(2 * np.pi * 0.9 * TIME)

@@ -19,6 +19,7 @@ logger = logging.getLogger(__name__)
 # Lengths are in hops, of which three make a frame of the model: 16 ms for speech and birds.
 _HOPS_A_FRAME, _CHUNK_HOPS = 3, 4000
 _SHORTEST_PAUSE, _LONGEST_SOUND, _NEIGHBOURHOOD = 5, 95, 195
+_SHORTEST_SWELL, _CHANCE_RISE = 24, 0.3
 _BINS_A_BAND = 4
 # The log of steady noise's mean power over its lower envelope.
 _ENVELOPE_BIAS = 0.62
@@ -112,7 +113,11 @@ def _over_background(power: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
     bands = power[:, : count * _BINS_A_BAND].reshape(len(power), count, -1).mean(2, np.float64)
     bands += 1e-10 * bands.mean()
     slow = np.log(ndimage.convolve1d(bands, np.full(7, 1 / 7), axis=0))
-    floor = np.exp(ndimage.grey_opening(slow, (_LONGEST_SOUND, 1)) + _ENVELOPE_BIAS)
+    envelope = ndimage.grey_opening(slow, (_LONGEST_SOUND, 1))
+    # A gust or a wave raises nearly all bands alike, and for longer than a click does.
+    rise = np.maximum(np.quantile(slow - envelope, 0.25, axis=1) - _CHANCE_RISE, 0)
+    swell = ndimage.grey_opening(rise, _SHORTEST_SWELL)
+    floor = np.exp(envelope + swell[:, None] + _ENVELOPE_BIAS)
     raised = np.maximum(ndimage.convolve1d(bands, np.full(3, 1 / 3), axis=0), floor)
     above = np.log(raised / floor)
     return above.max(1), above.mean(1), np.log(raised.sum(1) / floor.sum(1))
