@@ -7,10 +7,11 @@ from helpers import RATE, calls, decibels, noise, settings, write
 
 from pulse import Enhancer, PulseError
 from pulse.inference.detection import EventDetector
-from pulse.inference.model import Model
+from pulse.inference.model import WITNESS, Model, witness_net
 from pulse.io.labels import read_labels
 from pulse.io.resample import resample
 from pulse.nets import build_net
+from pulse.stft import stft
 
 NOISY = calls(12) + noise(12)
 
@@ -153,3 +154,12 @@ def test_a_file_that_is_no_model_is_named(enhance, pulse, finished, tmp_path):
     for path in (source, tmp_path / "gone.pt", *finished.folder.glob("exp/a/checkpoints/*.pt")):
         status, _, message = pulse("enhance", "--model", path, source, tmp_path / "b.wav")
         assert status == 1 and message.startswith(f"ERROR: {path}: ") and message.count("\n") == 1
+
+
+def test_a_last_frame_of_padding_does_not_mislead_the_witness():
+    torch.manual_seed(0)
+    own = settings()
+    weights = witness_net(own.stft.bins).state_dict()
+    model = Model(build_net(own), own, {WITNESS + key: 3 * w for key, w in weights.items()})
+    whole, padded = (model.witness_mask(stft(noise(3, 1)[:n], own.stft)) for n in (46_080, 45_700))
+    assert np.abs(whole - padded)[:100].mean() < 0.01

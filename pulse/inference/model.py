@@ -86,6 +86,8 @@ class Model:
 
     def witness_mask(self, spectrum: np.ndarray) -> np.ndarray:
         assert self.witness
+        # The last frame may be nearly all padding, which would pull the noise floor far down.
+        spectrum = np.concatenate([spectrum[:-1], spectrum[-2:][:1]])
         return (-_scores(self.witness, spectrum)).sigmoid().numpy()
 
 
