@@ -160,6 +160,8 @@ def test_a_last_frame_of_padding_does_not_mislead_the_witness():
     torch.manual_seed(0)
     own = settings()
     weights = witness_net(own.stft.bins).state_dict()
-    model = Model(build_net(own), own, {WITNESS + key: 3 * w for key, w in weights.items()})
-    whole, padded = (model.witness_mask(stft(noise(3, 1)[:n], own.stft)) for n in (46_080, 45_700))
-    assert np.abs(whole - padded)[:100].mean() < 0.01
+    model = Model(build_net(own), own, {WITNESS + key: w for key, w in weights.items()})
+    spectrum = stft(noise(3, 1)[:46_080], own.stft)
+    whole = model.witness_mask(spectrum)
+    spectrum[-1] *= 1e-3
+    assert np.allclose(model.witness_mask(spectrum)[:100], whole[:100], atol=1e-5)
