@@ -8,20 +8,19 @@ import numpy as np
 
 from benchmarks.common import RATE, machine, show
 from benchmarks.runs import BENCHMARKS, SHORT, Run, Workplace
-from pulse import Enhancer
 from pulse.scoring.comparison import mean_over_runs
 from pulse.scoring.metrics import measure
 from pulse.scoring.si_snr import si_snr
 
-DEFAULT = "default"
 #: Each row's title, YAML, flags and number of seeds.
 ROWS = {
-    DEFAULT: ("PULSE with remixing (the default)", "pulse_remix", "--keep-snapshots true", 3),
+    "default": ("the default", "default", "", 2),
+    "remix": ("its narrow form, pulse_remix", "pulse_remix", "", 3),
     "supervised": ("supervised, with clean audio", "supervised_compact", "", 1),
-    "paper": ("the paper's method", "pulse_cpu", "", 3),
-    "unweighted": ("the paper's, unweighted loss", "pulse_cpu", "--weighted false", 1),
-    "unbiased": ("the paper's, unbiased risk", "pulse_cpu", "--risk unbiased", 1),
-    "short": ("the default, shorter", "pulse_remix", SHORT, 1),
+    "paper": ("the paper's net, mostly with the convex loss", "pulse_cpu", "", 3),
+    "unweighted": ("the same, unweighted loss", "pulse_cpu", "--weighted false", 1),
+    "unbiased": ("the same, unbiased risk", "pulse_cpu", "--risk unbiased", 1),
+    "short": ("the narrow form, shorter", "pulse_remix", SHORT, 1),
     "filter": (
         "the same, from a training-free filter",
         "pulse_remix",
@@ -85,23 +84,6 @@ def untrained_rows(place: Workplace) -> list[list[str]]:
     ]
 
 
-def facts_of_the_default(benchmark: str, place: Workplace) -> dict[str, str]:
-    runs, (supervised,) = (runs_of(name, benchmark, place) for name in (DEFAULT, "supervised"))
-    enhancer = Enhancer(place.experiment(runs[0]) / "model.pt")
-    untouched = [si_snr(enhancer(s, RATE), s) for _, s in place.clips(benchmark, "test")]
-    silent = sum(place.results(run)["summary"]["si_snri"]["failed"] for run in runs)
-    seconds = [place.cost(run).seconds for run in runs]
-    share = np.mean([place.si_snri(run) for run in runs]) / place.si_snri(supervised)
-    return {
-        "share of the supervised SI-SNRi": f"{share:.1%}",
-        "below the best checkpoint, worst seed (dB)": f"{max(map(place.shortfall, runs)):.2f}",
-        "SI-SNR of clean input, median (dB)": f"{np.median(untouched):.1f}",
-        "minutes for stages 0 to 5, slowest seed": f"{max(seconds) / 60:.1f}",
-        "silent outputs": str(silent),
-        "peak memory (MB)": f"{max(place.cost(run).megabytes for run in runs):.0f}",
-    }
-
-
 def main() -> None:
     place = Workplace(__doc__)
     place.carry_out([run for row in product(ROWS, BENCHMARKS) for run in runs_of(*row, place)])
@@ -110,8 +92,6 @@ def main() -> None:
         ("method", "speech SI-SNRi (dB)", "speech STOI", "birds SI-SNRi (dB)", "seeds", "steps"),
         [*(trained_row(name, place) for name in ROWS), *untrained_rows(place)],
     )
-    speech, birds = (facts_of_the_default(benchmark, place) for benchmark in BENCHMARKS)
-    show(("the default", *BENCHMARKS), ((fact, speech[fact], birds[fact]) for fact in speech))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Short runs of the default with few, mismatched or leaking data, and with other priors."""
+"""Short runs of pulse_remix.yaml with few, mismatched or leaking data, and with other priors."""
 
 from pathlib import Path
 
@@ -12,7 +12,7 @@ BRIEF = "--steps 600 --rounds 6 --validations 1 --prior"
 ROWS = {
     "2000 steps: the data as they are": ("short", None, SHORT),
     "2000 steps: signal in a tenth of the noise-only clips": ("leaking", "leaking", SHORT),
-    "2000 steps: 64 noisy and 64 noise-only clips": ("few", "few", SHORT),
+    "2000 steps: 64 noisy and 64 noise-only clips": ("short-few", "few", SHORT),
     "600 steps: prior auto": ("auto", None, f"{BRIEF} auto"),
     "600 steps: prior 0.3": ("low", None, f"{BRIEF} 0.3"),
     "600 steps: prior 0.9": ("high", None, f"{BRIEF} 0.9"),
@@ -44,11 +44,11 @@ def write_case(case: str, train: Path, out: Path) -> None:
 def run_of(title: str, benchmark: str, place: Workplace) -> Run:
     name, case, flags = ROWS[title]
     if case is None:
-        return Run(benchmark, name, flags=flags)
+        return Run(benchmark, name, "pulse_remix", flags)
     if not (folder := place.folder / f"{benchmark}-{case}").exists():
         write_case(case, place.folder / benchmark / "train", folder)
     data = ("--noisy", folder / "noisy", "--noise", folder / "noise")
-    return Run(benchmark, name, flags=flags, data=data)
+    return Run(benchmark, name, "pulse_remix", flags, data=data)
 
 
 def main() -> None:
@@ -57,7 +57,7 @@ def main() -> None:
     place.carry_out([run for runs in rows.values() for run in runs])
 
     def cell(run: Run) -> str:
-        gap = f" ({place.shortfall(run):.2f} below the best)" if run.name == "few" else ""
+        gap = f" ({place.shortfall(run):.2f} below the best)" if run.name == "short-few" else ""
         return f"{place.si_snri(run):.2f}{gap}"
 
     show(("SI-SNRi (dB)", *BENCHMARKS), ([title, *map(cell, runs)] for title, runs in rows.items()))

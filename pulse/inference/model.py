@@ -59,7 +59,7 @@ class Model:
 
     def scores(self, spectrum: np.ndarray) -> Tensor:
         """A complex STFT (frames, bins) -> a score for each bin; positive means noise."""
-        return _scores(self.net, spectrum)
+        return _scores(self.net, _features(self.net, spectrum))
 
     def mask(self, spectrum: np.ndarray) -> np.ndarray:
         return self.to_mask(self.scores(spectrum)).numpy()
@@ -84,11 +84,13 @@ class Model:
         net.load_state_dict({name.removeprefix(WITNESS): self.extras[name] for name in names})
         return net.to(next(self.net.parameters()).device)
 
-    def witness_mask(self, spectrum: np.ndarray) -> np.ndarray:
+    def witnessed_scores(self, spectrum: np.ndarray) -> tuple[Tensor, np.ndarray]:
+        """`scores`, and the witness's mask."""
         assert self.witness
-        # The last frame may be nearly all padding, which would pull the noise floor far down.
-        spectrum = np.concatenate([spectrum[:-1], spectrum[-2:][:1]])
-        return (-_scores(self.witness, spectrum)).sigmoid().numpy()
+        features = _features(self.witness, spectrum)
+        is_alike = type(self.net) is CompactNet and not self.net.local
+        scores = _scores(self.net, features) if is_alike else self.scores(spectrum)
+        return scores, (-_scores(self.witness, features)).sigmoid().numpy()
 
 
 def witness_net(bins: int) -> MaskNet:
@@ -97,11 +99,16 @@ def witness_net(bins: int) -> MaskNet:
 
 
 @torch.no_grad()
-def _scores(net: MaskNet, spectrum: np.ndarray) -> Tensor:
+def _features(net: MaskNet, spectrum: np.ndarray) -> Tensor:
     magnitude = torch.from_numpy(np.abs(spectrum))[None].to(next(net.parameters()).device)
-    features, parts = net.eval().features(magnitude), []
+    return net.eval().features(magnitude)
+
+
+@torch.no_grad()
+def _scores(net: MaskNet, features: Tensor) -> Tensor:
+    parts = []
     # In tiles, so that the activations stay small.
-    for start in range(0, len(spectrum), net.frames_at_once):
+    for start in range(0, features.shape[1], net.frames_at_once):
         first, stop = max(0, start - net.reach), start + net.frames_at_once
         scores = net.score(features[:, first : stop + net.reach])
         parts.append(scores[0, 0, start - first : stop - first])

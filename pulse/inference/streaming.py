@@ -82,39 +82,38 @@ class Streamer:
         while start < first + len(audio):
             kept = slice(start - first, start - first + size)
             frames = slice(*(n * model.sample_rate // rate // hop for n in (kept.start, kept.stop)))
-            enhanced, scores, spectra, masks = zip(
-                *(self._channel(column, rate) for column in audio.T), strict=True
-            )
-            harm = np.stack([*map(self._evidence, spectra, masks)])[:, frames] if witness else None
+            channels = (self._channel(column, rate, bool(witness)) for column in audio.T)
+            enhanced, scores, spectra, harm = zip(*channels, strict=True)
             yield Piece(
                 audio[kept],
                 np.stack([channel[kept] for channel in enhanced], 1),
                 [channel[frames] for channel in scores],
                 [channel[frames] for channel in spectra],
-                harm,
+                np.stack(harm)[:, frames] if witness else None,
             )
             start += size
             more = read(first + len(audio), start + size + margin)
             audio = np.concatenate([audio[max(0, start - margin) - first :], more])
             first = max(0, start - margin)
 
-    def _evidence(self, spectrum: np.ndarray, mask: np.ndarray) -> np.ndarray:
-        if self.max_attenuation_db is not None:
-            mask = mask + 10 ** (-self.max_attenuation_db / 20) * (1 - mask)
-        return evidence(spectrum, mask, self.model.witness_mask(spectrum))
-
-    def _channel(self, audio: np.ndarray, rate: int) -> tuple[np.ndarray, ...]:
-        """The enhanced audio, the scores, the STFT and the mask."""
-        model = self.model
+    def _channel(
+        self, audio: np.ndarray, rate: int, checks: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+        """The enhanced audio, the scores, the STFT and the evidence of harm."""
+        model, limit = self.model, self.max_attenuation_db
         inner = resample(audio, rate, model.sample_rate)
         spectrum = stft(inner, model.stft)
-        scores = model.scores(spectrum)
+        scores, opinion = (
+            model.witnessed_scores(spectrum) if checks else (model.scores(spectrum), None)
+        )
         mask = model.to_mask(scores, self.mask).numpy()
         kept = istft(spectrum * mask, len(inner), model.stft)
         if self.keep_above_band:
             enhanced = audio - resample(inner - kept, model.sample_rate, rate)[: len(audio)]
         else:
             enhanced = resample(kept, model.sample_rate, rate)[: len(audio)]
-        if self.max_attenuation_db is not None:
-            enhanced = enhanced + 10 ** (-self.max_attenuation_db / 20) * (audio - enhanced)
-        return enhanced, scores.numpy(), spectrum, mask
+        if limit is not None:
+            enhanced = enhanced + 10 ** (-limit / 20) * (audio - enhanced)
+            mask = mask + 10 ** (-limit / 20) * (1 - mask)
+        harm = None if opinion is None else evidence(spectrum, mask, opinion)
+        return enhanced, scores.numpy(), spectrum, harm

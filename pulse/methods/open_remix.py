@@ -27,7 +27,7 @@ from pulse.training.phase import Example
 
 # Masks are computed for a pool of clips, so that their cost does not grow with the corpus.
 _POOL_CLIPS = 640
-_MADE_UP_SHARE = 0.14
+_MADE_UP_SHARE = 0.11
 _WARPED_SHARE, _MOST_WARP = 0.4, 1.7
 # What the mask removes from a noisy clip stands for noise that the noise folder lacks. Early
 # masks also remove signal, which the student would then learn to erase.

@@ -19,6 +19,9 @@ _TRUSTED_SHARE, _FEWEST_TARGETS = 0.7, 8
 _FEWEST_NOISE_CLIPS, _MOST_NOISE_CLIPS = 16, 96
 # Of this many clips, the one whose target is surest makes the example.
 _CANDIDATES = 3
+# The root of a small mask is not small, so noise would pass from round to round. Masks of about
+# this size and less are lowered further.
+_GATE = 0.08
 _GAIN_STEP = np.float32(1 / 65535)
 
 
@@ -80,7 +83,8 @@ class TargetPool:
         mask = self._mask_of(magnitude)
         kept = mask * magnitude
         doubt = float(np.vdot(kept, magnitude - kept) / (np.vdot(kept, kept) + 1e-30))
-        gain = (mask**self._exponent * 65535).astype(np.uint16)
+        gain = mask**self._exponent * (1 + _GATE) * mask / (mask + _GATE)
+        gain = (gain.clip(0, 1) * 65535).astype(np.uint16)
         return _Label(gain, doubt, mean_power(kept * mask))
 
 

@@ -41,7 +41,8 @@ def _worst_stretches(model: Model, clips: FeatureSet) -> dict[str, Suspect]:
     found = {}
     for index in range(0, len(clips), -(-len(clips) // _CLIPS)):
         spectrum, watch = clips.spectrum(index), HarmWatch(model.frame_seconds)
-        watch.add(evidence(spectrum, model.mask(spectrum), model.witness_mask(spectrum))[None])
+        scores, second_opinion = model.witnessed_scores(spectrum)
+        watch.add(evidence(spectrum, model.to_mask(scores).numpy(), second_opinion)[None])
         if suspect := watch.worst():
             found[clips.names[index]] = suspect
     return found
