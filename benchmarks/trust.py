@@ -59,7 +59,6 @@ def task_row(title: str, runs: list[Run], place: Workplace) -> list[str]:
         f"{flagged:.1%}",
         "; ".join(sorted(warnings)) or "none",
         str(sum(result["summary"]["si_snri"]["failed"] for result in results)),
-        f"{max(place.cost(run).seconds for run in runs) / 60:.1f}",
         f"{max(place.cost(run).megabytes for run in runs):.0f}",
     ]
 
@@ -103,7 +102,7 @@ def main() -> None:
     place.carry_out([*(run for runs in rows.values() for run in runs), *narrow])
     print(machine(), end="\n\n")
     show(
-        ("task", "SI-SNRi (dB)", "flagged", "warnings", "silent", "minutes", "MB"),
+        ("task", "SI-SNRi (dB)", "flagged", "warnings", "silent", "MB"),
         (task_row(title, runs, place) for title, runs in rows.items()),
     )
     show(

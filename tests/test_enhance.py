@@ -162,6 +162,6 @@ def test_a_last_frame_of_padding_does_not_mislead_the_witness():
     weights = witness_net(own.stft.bins).state_dict()
     model = Model(build_net(own), own, {WITNESS + key: w for key, w in weights.items()})
     spectrum = stft(noise(3, 1)[:46_080], own.stft)
-    whole = model.witness_mask(spectrum)
+    whole = model.witnessed_scores(spectrum)[1]
     spectrum[-1] *= 1e-3
-    assert np.allclose(model.witness_mask(spectrum)[:100], whole[:100], atol=1e-5)
+    assert np.allclose(model.witnessed_scores(spectrum)[1][:100], whole[:100], atol=1e-5)

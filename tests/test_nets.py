@@ -113,3 +113,16 @@ def test_nothing_beyond_a_nets_context_affects_a_score(conf):
     after = torch.cat([before[:, :300], 50 * before[:, 300:]], 1)
     changed = (net(before) != net(after))[0, 0].any(1).nonzero().min()
     assert 300 - net.context_frames <= changed < 300
+
+
+def test_a_nearly_empty_last_frame_leaves_the_floor_alone():
+    magnitude = torch.rand(1, 42, 33, generator=torch.Generator().manual_seed(0)) + 0.5
+    magnitude[:, 40] = 1e-4
+    steady, plain = (CompactNet(33, steady_end=is_steady) for is_steady in (True, False))
+
+    def shift(net):
+        before = net.features(magnitude[:, :41])[:, :40]
+        return (before - net.features(magnitude[:, :40])).abs().max()
+
+    assert shift(steady) < 0.1 < 1 < shift(plain)
+    assert steady.features(magnitude).equal(plain.features(magnitude))

@@ -10,6 +10,7 @@ window: sqrt_hann
 net: compact
 width: 16
 fine_layers: 1
+steady_end: true
 mask: soft
 mask_exponent: 1.3
 mask_floor: 0.02

@@ -88,14 +88,14 @@ class Model:
         """`scores`, and the witness's mask."""
         assert self.witness
         features = _features(self.witness, spectrum)
-        is_alike = type(self.net) is CompactNet and not self.net.local
+        is_alike = type(self.net) is CompactNet and self.net.steady_end
         scores = _scores(self.net, features) if is_alike else self.scores(spectrum)
         return scores, (-_scores(self.witness, features)).sigmoid().numpy()
 
 
 def witness_net(bins: int) -> MaskNet:
     """Its shape is part of the model's format."""
-    return CompactNet(bins, width=8, fine_layers=1)
+    return CompactNet(bins, width=8, fine_layers=1, steady_end=True)
 
 
 @torch.no_grad()

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pulse.config.settings import Settings
-from pulse.config.values import integer, setting
+from pulse.config.values import boolean, integer, setting
 from pulse.nets.mask_net import ALL_FRAMES, Architecture, MaskNet
 from pulse.nets.window import (
     DYNAMIC_RANGE,
@@ -15,19 +15,22 @@ from pulse.nets.window import (
     log_floor,
     mean_log,
     sliding_mean,
+    without_lone_frame,
 )
 
 _PLANES = 3
 _FOLD = 4
 
 
-def floor_features(magnitude: Tensor, frames: slice, level_of_floor: bool) -> Tensor:
+def floor_features(
+    magnitude: Tensor, frames: slice, level_of_floor: bool, steady_end: bool
+) -> Tensor:
     """Log power against the bin's noise floor, the overall level and the bin's mean.
 
     With `level_of_floor`, the overall level is the floor's, which a signal hardly moves.
     """
     power = magnitude.square()
-    blocks = block_mean(power)
+    blocks = block_mean(without_lone_frame(power) if steady_end else power)
     level = sliding_mean(blocks.mean(2, keepdim=True)) + SILENCE
     floor, mean = log_floor(blocks), mean_log(blocks)
     block = block_of_each_frame(power)[frames]
@@ -98,6 +101,7 @@ class CompactNet(MaskNet):
         local: See only five frames and twenty bins, as a PU classifier should: a wide
             view tells noisy clips from noise clips by far-away evidence.
         fine_layers: Convolutions at the finest level, after the wide view has come back to it.
+        steady_end: Keep a nearly empty last frame out of the noise floor.
     """
 
     frames_at_once = 1024
@@ -110,11 +114,13 @@ class CompactNet(MaskNet):
         width: int = 16,
         local: bool = False,
         fine_layers: int = 0,
+        steady_end: bool = False,
     ) -> None:
         super().__init__()
         if bins % _FOLD**2 != 1:
             raise ValueError(f"bins must be one more than a multiple of 16, not {bins}")
         self.bands, self.outputs, self.local = bins // _FOLD, outputs, local
+        self.steady_end = steady_end
         self.stem = _Conv(_FOLD * _PLANES, width)
         self.position = nn.Parameter(torch.zeros(self.bands * width))
         self.body = _Residual(width) if local else _WideContext(self.bands, width)
@@ -125,7 +131,7 @@ class CompactNet(MaskNet):
         self.reach = 1 + (1 if local else _WideContext.reach) + fine_layers
 
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
-        return floor_features(magnitude, frames, level_of_floor=self.local)
+        return floor_features(magnitude, frames, self.local, self.steady_end)
 
     def score(self, features: Tensor) -> Tensor:
         # The Nyquist bin is left out, and takes its neighbour's score.
@@ -142,8 +148,13 @@ class CompactNet(MaskNet):
 class Compact(Architecture):
     width: int = setting(16, integer(4, 512), "compact: channels at the finest level")
     fine_layers: int = setting(0, integer(0, 8), "compact: last layers at the finest level")
+    steady_end: bool = setting(False, boolean, "compact: keep a file's padding out of its floor")
 
     def build(self, settings: Settings, outputs: int) -> MaskNet:
         return CompactNet(
-            settings.stft.bins, outputs, width=self.width, fine_layers=self.fine_layers
+            settings.stft.bins,
+            outputs,
+            width=self.width,
+            fine_layers=self.fine_layers,
+            steady_end=self.steady_end,
         )

@@ -26,6 +26,16 @@ def block_mean(values: Tensor) -> Tensor:
     return _pool(filled, BLOCK_FRAMES, BLOCK_FRAMES, 0)
 
 
+def without_lone_frame(power: Tensor) -> Tensor:
+    """Replace the last frame by the one before, if it is alone in its block.
+
+    It can be nearly all padding, and would then drag down the floor of the last seconds.
+    """
+    is_alone = torch.arange(power.shape[1], device=power.device)[-1:] % BLOCK_FRAMES == 0
+    before = power[:, -2:][:, :1]
+    return torch.cat([power[:, :-1], torch.where(is_alone[:, None], before, power[:, -1:])], 1)
+
+
 def sliding_mean(blocks: Tensor) -> Tensor:
     """The mean of the blocks within reach, of those that exist."""
     return _pool(blocks, 2 * _REACH_BLOCKS + 1, 1, _REACH_BLOCKS)
