@@ -11,9 +11,11 @@ from helpers import RATE, Recipe, noise, settings, weights, write
 from pulse import Enhancer
 from pulse.data.features import TrainingData
 from pulse.inference.harm import HarmWatch, is_widespread, name_times
+from pulse.inference.model import Model
 from pulse.phases.presence import share_with_sound
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.fit import Fit
+from pulse.training.diagnosis import collapse_warning
 from pulse.training.ranks import Ranks
 from pulse.training.trainer import Order
 from pulse.training.validation import Selection, Validation
@@ -130,6 +132,14 @@ def test_the_report_and_the_summary_tell_of_harm(recipe):
         for tag in ("pulse_remix", "default")
     ]
     assert lost[0] > lost[1] + 0.1
+
+
+def test_a_sound_that_validation_missed_is_no_collapse(recipe):
+    model, noisy = Model.load(recipe / "exp/default/model.pt"), TrainingData.open(recipe.dump).noisy
+    nothing_kept = Validation([0.0], 0.0, 0.0)
+    assert collapse_warning(model, noisy, nothing_kept, STEPS, str) is None
+    model.net.head.bias.data[::3] += 100
+    assert "removes nearly every bin" in collapse_warning(model, noisy, nothing_kept, STEPS, str)
 
 
 def fit(recipe, folder, flags):

@@ -90,13 +90,13 @@ class Fit:
         records = self.trainer.records
         best = records[-1].best
         assert best is not None
-        validation = Validation(**best["validation"])
-        collapse = collapse_warning(validation, self.trainer.phases[-1].steps, self._collapse_cause)
-        self._take(Report([collapse] if collapse else []))
         if not self.ranks.is_first:
             return
         model = Model(copy.deepcopy(self.model.net), self.settings, self.report.tensors)
         model.net.load_state_dict(best["weights"])
+        validation, steps = Validation(**best["validation"]), self.trainer.phases[-1].steps
+        collapse = collapse_warning(model, self.data.noisy, validation, steps, self._collapse_cause)
+        self._take(Report([collapse] if collapse else []))
         if model.witness:
             self._take(Report(*review_harm(model, self.data)))
             logger.info("%s", harm_in_words(self.report.facts))

@@ -5,9 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from pulse.data.features import FeatureSet, TrainingData
+from pulse.data.sampling import mean_power, unit_power
+from pulse.inference.model import Model
 from pulse.training.validation import Validation
 
-_CLIPS = 64
+_CLIPS, _CLIPS_TO_FIND_A_SOUND = 64, 512
 _PLAIN_GAP_DB = 25.0
 _PLAIN_SHARE_OF_BAND = 0.08
 
@@ -38,11 +40,15 @@ def _background_db(clips: FeatureSet) -> np.ndarray:
 
 
 def collapse_warning(
-    validation: Validation, steps: int, cause_of: Callable[[bool], str]
+    model: Model,
+    noisy: FeatureSet,
+    validation: Validation,
+    steps: int,
+    cause_of: Callable[[bool], str],
 ) -> str | None:
     """`cause_of` is told whether the mask removes everything, as against keeping it."""
     # A sparse call rightly keeps very few bins, so removal is judged by energy.
-    removes_all = validation.kept_energy < 0.003
+    removes_all = validation.kept_energy < 0.003 and not _keeps_any_sound(model, noisy)
     if not removes_all and validation.kept_bins <= 0.97:
         return None
     if steps < 100:
@@ -51,3 +57,10 @@ def collapse_warning(
         cause = cause_of(removes_all)
     symptom = "removes" if removes_all else "keeps"
     return f"The model has collapsed: it {symptom} nearly every bin. Likely cause: {cause}."
+
+
+def _keeps_any_sound(model: Model, clips: FeatureSet) -> bool:
+    """A rare sound may be in none of the few clips that validation has seen."""
+    indices = range(0, len(clips), -(-len(clips) // _CLIPS_TO_FIND_A_SOUND))
+    spectra = (unit_power(clips.spectrum(index)) for index in indices)
+    return any(mean_power(model.mask(spectrum) * spectrum) > 0.1 for spectrum in spectra)
