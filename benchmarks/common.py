@@ -38,6 +38,11 @@ def fastest(work: Callable[[], object], repeats: int = 3) -> float:
     return min(seconds)
 
 
+def on_cores(count: int, command: Sequence[object]) -> list[str]:
+    cores = ",".join(map(str, sorted(os.sched_getaffinity(0))[:count]))
+    return ["taskset", "--cpu-list", cores, *map(str, command)]
+
+
 def read_folder(folder: Path) -> dict[str, np.ndarray]:
     paths = sorted(path for path in folder.iterdir() if path.suffix in (".wav", ".flac"))
     return {path.name: soundfile.read(path, dtype="float32")[0] for path in paths}
@@ -59,14 +64,15 @@ def run_measured(command: Sequence[object]) -> Cost:
     began, peak = time.perf_counter(), 0
     process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
     while process.poll() is None:
-        peak = max(peak, _private_bytes(process))
-        time.sleep(0.25)
+        peak = max(peak, private_bytes(process))
+        with suppress(psutil.TimeoutExpired):
+            process.wait(0.25)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, process.args)
     return Cost(time.perf_counter() - began, peak / 2**20)
 
 
-def _private_bytes(process: psutil.Process) -> int:
+def private_bytes(process: psutil.Process) -> int:
     total = 0
     with suppress(psutil.Error):
         for member in (process, *process.children(recursive=True)):

@@ -1,42 +1,67 @@
-"""Enhance ten minutes on one core: a model, noisereduce, and the paper's net in plain PyTorch."""
+"""`pulse enhance` as a whole process: against noisereduce, and on one core and two."""
 
 import argparse
-import os
+import shutil
+import sys
+import tempfile
 from pathlib import Path
 
-import noisereduce
 import numpy as np
-import torch
+import soundfile
 
-from benchmarks.common import RATE, fastest, machine, show
-from benchmarks.plain_net import plain_copy, plain_enhance
-from pulse import Enhancer
+from benchmarks.common import RATE, fastest, machine, on_cores, run_measured, show
 from pulse.corpora import synthetic
-from pulse.nets import PaperNet
 
-SECONDS = 600
+_MINUTES, _FILES, _FILE_SECONDS = 30, 200, 30
+_NOISEREDUCE = """
+import sys, noisereduce, soundfile
+audio, rate = soundfile.read(sys.argv[1], dtype="float32")
+soundfile.write(sys.argv[2], noisereduce.reduce_noise(audio, rate, sys.argv[3] == "True"), rate)
+"""
+
+
+def write_inputs(folder: Path) -> None:
+    rng, samples = np.random.default_rng(0), _FILE_SECONDS * RATE
+    audio = 0.5 * (synthetic.calls(samples, rng) + synthetic.noise("wind", samples, rng))
+    soundfile.write(folder / "long.wav", np.resize(audio, 60 * _MINUTES * RATE), RATE)
+    (folder / "many").mkdir()
+    for index in range(_FILES):
+        soundfile.write(folder / f"many/{index}.wav", np.roll(audio, 999 * index), RATE)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", type=Path, help="a model of conf/default.yaml")
-    enhancer = Enhancer(parser.parse_args().model)
-    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-    torch.set_num_threads(1)
-    rng, samples = np.random.default_rng(0), SECONDS * RATE
-    audio = (synthetic.calls(samples, rng) + synthetic.noise("wind", samples, rng)).astype("f")
-    plain, clips = plain_copy(PaperNet()), torch.from_numpy(audio).split(50_000)
-    seconds = {
-        "PULSE": fastest(lambda: enhancer(audio, RATE)),
-        "noisereduce, stationary": fastest(lambda: noisereduce.reduce_noise(audio, RATE, True)),
-        "noisereduce, non-stationary": fastest(lambda: noisereduce.reduce_noise(audio, RATE)),
-        "the paper's net, plain": fastest(lambda: [plain_enhance(plain, c) for c in clips], 1),
-    }
+    parser.add_argument("model", type=Path, help="a model of conf/default.yaml at 16 kHz")
+    enhance = [sys.executable, "-m", "pulse", "enhance", "--model", parser.parse_args().model]
+    with tempfile.TemporaryDirectory() as name:
+        write_inputs(folder := Path(name))
+        long, out = folder / "long.wav", folder / "out"
+
+        def seconds(cores: int, *command: object) -> float:
+            def once() -> None:
+                shutil.rmtree(out, ignore_errors=True)
+                out.mkdir()
+                run_measured(on_cores(cores, command))
+
+            return fastest(once, 2)
+
+        rival = [sys.executable, "-c", _NOISEREDUCE, long, out / "long.wav"]
+        tables = {
+            f"{_MINUTES} minutes, one core": {
+                "pulse enhance": seconds(1, *enhance, long, out),
+                "noisereduce, its default": seconds(1, *rival, False),
+                "noisereduce, stationary": seconds(1, *rival, True),
+            },
+            f"{_FILES} files of {_FILE_SECONDS} s": {
+                "two cores": seconds(2, *enhance, folder / "many", out),
+                "one core": seconds(1, *enhance, folder / "many", out),
+            },
+        }
     print(machine(), end="\n\n")
-    show(
-        ("ten minutes", "seconds", "against PULSE"),
-        ((name, f"{s:.2f}", f"{s / seconds['PULSE']:.1f}") for name, s in seconds.items()),
-    )
+    for title, times in tables.items():
+        first = next(iter(times.values()))
+        rows = ((name, f"{s:.1f}", f"{s / first:.2f}") for name, s in times.items())
+        show((title, "seconds", "against the first"), rows)
 
 
 if __name__ == "__main__":

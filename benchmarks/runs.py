@@ -92,10 +92,12 @@ class Workplace:
         return max(means) - means[0]
 
     def _run(self, run: Run) -> None:
-        if (record := self.experiment(run) / "cost.json").exists():
-            return
+        if not (record := self.experiment(run) / "cost.json").exists():
+            write_json(record, asdict(run_measured(self.command(run))))
+
+    def command(self, run: Run) -> list[object]:
         train, test = (self.folder / run.benchmark / split for split in ("train", "test"))
-        command = [
+        return [
             *(self.folder / "recipe/run.sh", "--tag", run.tag, "--conf", f"conf/{run.conf}.yaml"),
             *(run.data or ("--noisy", train / "noisy", "--noise", train / "noise")),
             *("--test-noisy", test / "noisy", "--test-clean", test / "clean"),
@@ -103,4 +105,3 @@ class Workplace:
             *("--speech", str(run.benchmark in SPOKEN).lower()),
             *("--extras", "pesq" if run.benchmark == "voicebank" else "none"),
         ]
-        write_json(record, asdict(run_measured(command)))

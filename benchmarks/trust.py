@@ -98,6 +98,7 @@ def main() -> None:
     place = Workplace(__doc__, TASKS)
     rows = {task: default_runs(task) for task in TASKS}
     rows |= {f"{_FEW_CLIPS} clips of {task}": [few_run(task, place)] for task in BENCHMARKS}
+    rows["voicebank, the live model"] = [Run("voicebank", "live", "pulse_live")]
     narrow = [narrow_run(task) for task in ("birds", "new-voice")]
     place.carry_out([*(run for runs in rows.values() for run in runs), *narrow])
     print(machine(), end="\n\n")
