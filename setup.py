@@ -28,6 +28,7 @@ setup(
         "matplotlib>=3.8",
         "numpy>=2",
         "onnx>=1.17",
+        "onnxruntime>=1.20",
         "packaging",  # fast_bss_eval imports it without declaring it.
         "psutil>=5.9",
         "pystoi>=0.4.1",
@@ -41,7 +42,7 @@ setup(
     extras_require={
         "asr": ["jiwer>=4", "transformers>=4.45"],
         "pesq": ["pesq"],
-        "dnsmos": ["speechmos", "librosa", "onnxruntime", "requests"],
+        "dnsmos": ["speechmos", "librosa", "requests"],
         "dev": [
             "build",
             "hypothesis",
@@ -50,7 +51,6 @@ setup(
             "lhotse",
             "mypy",
             "noisereduce",
-            "onnxruntime",
             "pytest",
             "pytest-xdist",
             "ruff",

@@ -123,3 +123,11 @@ def copied(finished, tmp_path):
 @pytest.fixture(scope="session")
 def model(finished):
     return finished.folder / "exp/a/model.pt"
+
+
+@pytest.fixture(scope="session")
+def live_model(made_once, corpus):
+    flags = TINY.replace("--clip-samples 16000", "--clip-seconds 1")
+    options = (*corpus.options, "--conf", "conf/pulse_live.yaml", "--train-args", flags)
+    folder = made_once("live", lambda new: Recipe.new(new).run_here(*options, "--stop-stage", 3))
+    return folder / "exp/pulse_live/model.pt"

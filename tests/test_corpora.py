@@ -15,7 +15,7 @@ from pulse.data.datadir import read_datadir
 from pulse.data.mixing import read_mix_list
 from pulse.io.audio import read_audio
 
-SHORT = "--max-steps 20 --batch-size 2 --clip-samples 4000"
+SHORT = "--max-steps 20 --batch-size 2 --clip-samples 4000 --clip-seconds 0.25"
 LAYOUTS = {
     "upper case": lambda name: [name],
     "lower case": lambda name: [name.lower()],

@@ -25,12 +25,12 @@ def python_examples(that_train):
     return [block for block in blocks if ("pulse.train(" in block) == that_train]
 
 
-def test_the_python_examples_run(pulse, model, corpus, tmp_path, monkeypatch):
+def test_the_python_examples_run(pulse, model, live_model, corpus, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("exp/first").mkdir(parents=True)
-    shutil.copy(model, "exp/first")
+    for tag, path, graph in (("first", model, "model.onnx"), ("live", live_model, "live.onnx")):
+        Path("exp", tag).mkdir(parents=True)
+        assert pulse("export", "--model", shutil.copy(path, f"exp/{tag}"), graph)[0] == 0
     shutil.copy(corpus / "noisy/000.wav", "noisy.wav")
-    assert pulse("export", "--model", "exp/first/model.pt", "model.onnx")[0] == 0
     blocks = python_examples(that_train=False)
     for block in blocks:
         exec(block, {})

@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from pulse.api.child import Request
 from pulse.errors import PulseError, PulseWarning
-from pulse.launch.processes import describe_status
+from pulse.processes import describe_status
 
 # With these the child would take itself for a rank of the caller's job, and might requeue it.
 _CALLERS_JOB = re.compile(

@@ -1,7 +1,8 @@
 """Remove the noise from a file, a folder tree or a wav.scp.
 
 The output keeps the input's length, rate, channels, level, metadata and folder structure.
-For one file, IN or OUT may be - for standard input or output. A run over many files resumes.
+For one file, IN or OUT may be - for standard input or output. With both, a live model writes
+as the audio arrives. A run over many files uses every core, and resumes.
 A file in an output's place is kept as NAME.~1~, unless it is an earlier output of the same input.
 A warning names the times at which the model removed a sound that is unlike its noise.
 A bad file is listed and passed over, and the exit status is then 1.
@@ -10,14 +11,20 @@ A bad file is listed and passed over, and the exit status is then 1.
 import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pulse.allocator import keep_freed_memory
 from pulse.config.values import number
+from pulse.cpus import usable_cpus
 from pulse.errors import PulseError
 from pulse.inference.detection import Criteria
 from pulse.inference.event_files import LABEL_SUFFIXES
+from pulse.inference.harm import ADVICE
 from pulse.inference.output_plan import plan_targets
 from pulse.progress import progress_bar
+
+if TYPE_CHECKING:
+    from pulse.inference.file_enhancer import Outcome
 
 logger = logging.getLogger(__name__)
 
@@ -69,12 +76,16 @@ def run(options: Namespace) -> int:
     suffix = LABEL_SUFFIXES.get(options.labels)
     targets = plan_targets(options.source, options.out, options.noise_out, suffix)
     # After the paths have been checked: these import torch.
+    import torch
+
     from pulse.inference.file_enhancer import FileEnhancer
-    from pulse.inference.harm import ADVICE
+    from pulse.inference.live_pipe import can_run_live, enhance_live
     from pulse.inference.model import Model
     from pulse.inference.streaming import Streamer
+    from pulse.inference.workers import enhance_all
 
     keep_freed_memory()
+    torch.set_num_threads(min(torch.get_num_threads(), usable_cpus()))
     streamer = Streamer(
         Model.load(options.model, options.device, options.net),
         options.mask,
@@ -82,35 +93,37 @@ def run(options: Namespace) -> int:
         options.keep_above_band,
         options.piece_seconds,
     )
-    enhance = FileEnhancer(streamer, options.model, options.labels, criteria)
-    failures, rates = [], []
-    layout = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
-    with progress_bar(total=len(targets), bar_format=layout) as bar:
-        for done, target in enumerate(targets, 1):
-            try:
-                rates.append(enhance(target, lambda share: bar.update(0.999 * share)))
-            except PulseError as error:
-                failures.append(error)
-            bar.n = done
-    if finished := rates.count(None):
+    if can_run_live(streamer, targets[0]):
+        # Threads that wait for each other would make the delay uneven.
+        torch.set_num_threads(1)
+        outcomes = [enhance_live(streamer)]
+    else:
+        enhance = FileEnhancer(streamer, options.model, options.labels, criteria)
+        cores = usable_cpus() if options.device == "cpu" else 1
+        layout = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
+        with progress_bar(total=len(targets), bar_format=layout) as bar:
+            outcomes = enhance_all(enhance, targets, cores, lambda done: bar.update(done - bar.n))
+    return _sum_up(outcomes, streamer.model.sample_rate, options)
+
+
+def _sum_up(outcomes: "list[Outcome]", model_rate: int, options: Namespace) -> int:
+    total, failures = len(outcomes), [outcome.error for outcome in outcomes if outcome.error]
+    if finished := sum(not (outcome.rate or outcome.error) for outcome in outcomes):
         logger.info("%d files were finished by an earlier run, and are left as they are", finished)
-    highest_rate = max(filter(None, rates), default=0)
-    if highest_rate > streamer.model.sample_rate and not options.keep_above_band:
+    if any(outcome.rate > model_rate for outcome in outcomes) and not options.keep_above_band:
         logger.info(
             "Sound above %g kHz, the top of the model's band, was removed; "
             "--keep-above-band passes it",
-            streamer.model.sample_rate / 2000,
+            model_rate / 2000,
         )
-    if enhance.flagged:
+    if flagged := sum(outcome.is_flagged for outcome in outcomes):
         logger.warning(
             "%d of %d files, named above, may have lost a sound that you want. %s",
-            len(enhance.flagged),
-            len(targets),
+            flagged,
+            total,
             ADVICE,
         )
     for failure in failures:
         logger.error("%s", failure)
-    logger.info(
-        "Enhanced %d of %d files to %s", len(targets) - len(failures), len(targets), options.out
-    )
+    logger.info("Enhanced %d of %d files to %s", total - len(failures), total, options.out)
     return 1 if failures else 0

@@ -17,9 +17,9 @@ from pulse.bin.options import (
 )
 from pulse.config.parsing import parse_settings
 from pulse.launch.late_files import await_files
-from pulse.launch.processes import INTERRUPTED
 from pulse.launch.site_command import SiteCommand, rank_resources
 from pulse.launch.starter import rank_starter, supervise
+from pulse.processes import INTERRUPTED
 from pulse.recipe.auto_settings import fitted_to_dump
 from pulse.recipe.experiment import Experiment, harm_in_words
 

@@ -27,6 +27,7 @@ NETS = {
     "paper": "pulse.nets.paper:Paper",
     "paper_3x3": "pulse.nets.paper:Paper3x3",
     "compact": "pulse.nets.compact:Compact",
+    "causal": "pulse.nets.causal:Causal",
 }
 TABLES = {"method": METHODS, "net": NETS}
 

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import torch
@@ -11,6 +11,9 @@ from pulse.errors import PulseError
 from pulse.inference.harm import Suspect
 from pulse.inference.model import Model
 from pulse.inference.streaming import Streamer
+
+if TYPE_CHECKING:
+    from pulse.inference.live import LiveFilter
 
 Audio = TypeVar("Audio", np.ndarray, torch.Tensor)
 
@@ -53,9 +56,7 @@ class Enhancer:
         The result has the input's type, shape and level.
         """
         if isinstance(audio, torch.Tensor):
-            is_half = audio.dtype in (torch.float16, torch.bfloat16)
-            array = (audio.float() if is_half else audio).detach().cpu().numpy()
-            return torch.from_numpy(self(array, rate)).to(audio)
+            return torch.from_numpy(self(_as_array(audio), rate)).to(audio)
         _check_array(audio, rate)
         columns = np.atleast_2d(audio).T.astype(np.float32, copy=False)
         return self._enhance(columns, int(rate)).T.reshape(audio.shape).astype(audio.dtype)
@@ -67,22 +68,74 @@ class Enhancer:
         """
         if not self._streamer.model.witness:
             return None
-        array = audio.detach().float().cpu().numpy() if isinstance(audio, torch.Tensor) else audio
+        array = _as_array(audio) if isinstance(audio, torch.Tensor) else audio
         _check_array(array, rate)
         columns = np.atleast_2d(array).T.astype(np.float32, copy=False)
         return self._streamer.watched(columns, int(rate))[1].suspects()
+
+    def live(self, rate: int, channels: int = 1) -> "LiveStream":
+        """Start enhancing a recording block by block. The model must be a live one."""
+        from pulse.inference.live import LiveFilter  # Only this needs ONNX Runtime.
+
+        _check_array(np.zeros(0), rate)
+        if channels < 1:
+            raise PulseError(f"channels is {channels}; give 1 or more")
+        return LiveStream(LiveFilter(self._streamer, int(rate), channels), channels)
 
     def _enhance(self, columns: np.ndarray, rate: int) -> np.ndarray:
         pieces = self._streamer.pieces(lambda start, stop: columns[start:stop], rate)
         return np.concatenate([columns[:0], *(piece.enhanced for piece in pieces)])
 
 
-def _check_array(audio: np.ndarray, rate: int) -> None:
+class LiveStream:
+    """Returns as many samples as it is given: `delay` of silence, then the enhanced recording."""
+
+    def __init__(self, live: "LiveFilter", channels: int) -> None:
+        self._live, self._is_flat, self._is_finished = live, channels == 1, False
+        #: In samples at the stream's rate.
+        self.delay = live.delay
+        self._ready = np.zeros((channels, self.delay), np.float32)
+
+    def __call__(self, block: Audio) -> Audio:
+        """Enhance the next float samples, shaped (samples,) or (channels, samples)."""
+        if isinstance(block, torch.Tensor):
+            return torch.from_numpy(self(_as_array(block))).to(block)
+        _check_samples(block)
+        rows, channels = np.atleast_2d(block), len(self._ready)
+        if rows.shape[:-1] != (channels,):
+            raise PulseError(f"the block has shape {block.shape}; give ({channels}, samples)")
+        self._is_flat, count = block.ndim == 1, block.shape[-1]
+        ready = self._joined(rows.astype(np.float32, copy=False), is_last=False)
+        self._ready = ready[:, count:]
+        return ready[:, :count].reshape(block.shape).astype(block.dtype)
+
+    def finish(self) -> np.ndarray:
+        """End the recording, and return its last `delay` samples."""
+        rest = self._joined(self._ready[:, :0], is_last=True)
+        return rest[0] if self._is_flat else rest
+
+    def _joined(self, rows: np.ndarray, is_last: bool) -> np.ndarray:
+        if self._is_finished:
+            raise PulseError("this stream has finished; start another with live()")
+        self._is_finished = is_last
+        return np.concatenate([self._ready, self._live(rows, is_last)], 1)
+
+
+def _as_array(audio: torch.Tensor) -> np.ndarray:
+    is_half = audio.dtype in (torch.float16, torch.bfloat16)
+    return (audio.float() if is_half else audio).detach().cpu().numpy()
+
+
+def _check_samples(audio: np.ndarray) -> None:
     if not isinstance(audio, np.ndarray) or audio.dtype.kind != "f":
         raise PulseError("audio must be an array or tensor of floats; scale integers to [-1, 1]")
-    if audio.ndim not in (1, 2) or (audio.ndim == 2 and len(audio) > max(audio.shape[1], 16)):
-        raise PulseError(f"audio has shape {audio.shape}; give (samples,) or (channels, samples)")
     if not np.isfinite(audio).all():
         raise PulseError("audio holds NaN or infinite samples")
+
+
+def _check_array(audio: np.ndarray, rate: int) -> None:
+    _check_samples(audio)
+    if audio.ndim not in (1, 2) or (audio.ndim == 2 and len(audio) > max(audio.shape[1], 16)):
+        raise PulseError(f"audio has shape {audio.shape}; give (samples,) or (channels, samples)")
     if rate < 1 or rate != int(rate):
         raise PulseError(f"rate is {rate}; give the sample rate in whole Hz")

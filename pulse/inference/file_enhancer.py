@@ -27,6 +27,15 @@ logger = logging.getLogger(__name__)
 _NOTES = ("Enhanced", "Noise that was removed")
 
 
+@dataclass(frozen=True)
+class Outcome:
+    #: The input's rate; 0 if it failed, or if an earlier run finished it.
+    rate: int = 0
+    #: A wanted sound may have been removed.
+    is_flagged: bool = False
+    error: PulseError | None = None
+
+
 class _WouldClip(Exception):
     def __init__(self, peak: float) -> None:
         self.peak = peak
@@ -49,35 +58,29 @@ class FileEnhancer:
     #: The form in which detected events are written, if they are wanted.
     labels: str | None = None
     criteria: Criteria = field(default_factory=Criteria)
-    #: The inputs from which a wanted sound may have been removed, so far.
-    flagged: list[str] = field(default_factory=list)
 
-    def __call__(self, target: Target, advance: Callable[[float], object]) -> int | None:
-        """Returns the file's rate, or None if it was finished already.
-
-        `advance` hears of each share that is done.
-        """
+    def __call__(self, target: Target, advance: Callable[[float], object]) -> Outcome:
+        """`advance` hears of each share that is done."""
         try:
             with open_bytes(target.source) as file:
                 is_begun = target.resumes and Path(target.output).exists()
                 if is_begun and _is_finished(target, self._jobs(file, target)):
-                    return None
+                    return Outcome()
                 with closing(AudioReader(str(target.source), file)) as reader:
                     work = _Work(reader, read_metadata(file), target, self._jobs(file, target))
                     self._enhance(work, advance)
         except BrokenPipeError:
             raise
         except OSError as error:
-            raise PulseError(f"{target.output}: cannot be written: {error.strerror}") from error
+            cause = f"{target.output}: cannot be written: {error.strerror}"
+            return Outcome(error=PulseError(cause))
+        except PulseError as error:
+            return Outcome(error=error)
         for warning in reader.warnings():
             logger.warning("%s", warning)
         if work.suspects:
-            self.flagged.append(str(target.source))
-            times = name_times(work.suspects)
-            logger.warning(
-                "%s: removed a sound unlike the model's noise at %s", target.source, times
-            )
-        return reader.rate
+            warn_of_harm(target.source, work.suspects)
+        return Outcome(reader.rate, bool(work.suspects))
 
     @cached_property
     def _method(self) -> str:
@@ -149,6 +152,11 @@ class FileEnhancer:
             if self.labels and target.labels:
                 seconds, name = reader.frames / reader.rate, Path(target.output).name
                 detector.write(target.labels, self.labels, seconds, name)
+
+
+def warn_of_harm(source: Path | str, suspects: list[Suspect]) -> None:
+    times = name_times(suspects)
+    logger.warning("%s: removed a sound unlike the model's noise at %s", source, times)
 
 
 def _is_finished(target: Target, jobs: list[Job]) -> bool:

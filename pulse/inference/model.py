@@ -13,6 +13,7 @@ from pulse.config.settings import Settings
 from pulse.errors import PulseError
 from pulse.io.tensors import load_tensors, save_tensors
 from pulse.nets import CompactNet, MaskNet, build_net
+from pulse.nets.causal import CausalNet
 
 FORMAT, FORMAT_VERSION = "PULSE model", 1
 #: What the names of the witness's weights start with, among the extras.
@@ -28,6 +29,7 @@ class Model:
         self.extras = dict(extras or {})
         self.stft, self.sample_rate = settings.stft, settings.clips.sample_rate
         self.frame_seconds = self.stft.hop_length / self.sample_rate
+        self.is_live = isinstance(net, CausalNet)
 
     @classmethod
     def load(cls, path: Path, device: str = "cpu", own_net: str | None = None) -> "Model":

@@ -1,5 +1,8 @@
-"""Export a model, with its STFT and inverse, as one ONNX graph from audio to audio."""
+"""A model as an ONNX graph: from audio to audio, with its STFT and inverse."""
 
+import copy
+import io
+import threading
 import warnings
 from pathlib import Path
 
@@ -11,16 +14,20 @@ from torch.nn import functional
 
 from pulse.inference.model import Model
 from pulse.io.files import replacing
+from pulse.nets.causal import CausalNet
+from pulse.nets.past import Past
 from pulse.stft import window
 
+# torch's exporter keeps its state in globals.
+_exporting = threading.Lock()
 
-class _AudioToAudio(nn.Module):
+
+class _Transforms(nn.Module):
     """`pulse.stft` as convolutions, which every ONNX runtime has."""
 
-    def __init__(self, model: Model, mask: str) -> None:
+    def __init__(self, model: Model) -> None:
         super().__init__()
-        self.net, self.mask, self.stft = model.net, mask, model.stft
-        self.to_mask = model.to_mask
+        self.stft = model.stft
         size, bins, taper = model.stft.n_fft, model.stft.bins, window(model.stft)
         angles = 2 * np.pi * np.outer(np.arange(bins), np.arange(size)) / size
         analysis = np.concatenate([np.cos(angles), -np.sin(angles)]) * taper
@@ -31,41 +38,114 @@ class _AudioToAudio(nn.Module):
             for kernels in (analysis, analysis * counts / size, taper[None] ** 2)
         )
 
+    def analyse(self, padded: Tensor) -> tuple[Tensor, Tensor]:
+        """The real parts above the imaginary ones, and magnitudes (channels, frames, bins)."""
+        spectrum = functional.conv1d(padded[:, None], self.analysis, stride=self.stft.hop_length)
+        real, imaginary = spectrum[:, : self.stft.bins], spectrum[:, self.stft.bins :]
+        return spectrum, (real.square() + imaginary.square()).sqrt().transpose(1, 2)
+
+    def overlap_add(self, spectrum: Tensor, mask: Tensor) -> Tensor:
+        masked = spectrum * torch.cat([mask, mask], 2).transpose(1, 2)
+        return functional.conv_transpose1d(masked, self.synthesis, None, self.stft.hop_length)[:, 0]
+
+
+class _WholeAudio(_Transforms):
+    def __init__(self, model: Model, mask: str | None) -> None:
+        super().__init__(model)
+        self.net, self.mask, self.to_mask = model.net, mask, model.to_mask
+
     def forward(self, audio: Tensor) -> Tensor:
         half, hop = self.stft.n_fft // 2, self.stft.hop_length
-        padded = functional.pad(audio.unsqueeze(1), (half, half + hop - 1))
-        spectrum = functional.conv1d(padded, self.analysis, stride=hop)
-        real, imaginary = spectrum[:, : self.stft.bins], spectrum[:, self.stft.bins :]
-        magnitude = (real.square() + imaginary.square()).sqrt().transpose(1, 2)
-        mask = self.to_mask(self.net(magnitude)[:, 0], self.mask).transpose(1, 2)
-        summed = functional.conv_transpose1d(
-            torch.cat([real * mask, imaginary * mask], 1), self.synthesis, stride=hop
-        )
-        envelope = functional.conv_transpose1d(
-            torch.ones_like(real[:, :1]), self.envelope, stride=hop
-        )
-        return (summed / envelope.clamp_min(1e-12))[:, 0, half : half + audio.shape[1]]
+        spectrum, magnitude = self.analyse(functional.pad(audio, (half, half + hop - 1)))
+        summed = self.overlap_add(spectrum, self.to_mask(self.net(magnitude)[:, 0], self.mask))
+        ones = torch.ones_like(spectrum[:, :1])
+        envelope = functional.conv_transpose1d(ones, self.envelope, stride=hop)[:, 0]
+        return (summed / envelope.clamp_min(1e-12))[:, half : half + audio.shape[1]]
+
+
+class _MaskStep(nn.Module):
+    """A causal net, with its whole past in one row of `state` for each channel."""
+
+    def __init__(self, model: Model, mask: str | None) -> None:
+        super().__init__()
+        assert isinstance(model.net, CausalNet)
+        self.net, self.mask, self.to_mask = copy.deepcopy(model.net).cpu(), mask, model.to_mask
+        self.net.step(torch.zeros(1, 1, model.stft.bins), past := Past())
+        self.shapes = [tuple(kept.shape[1:]) for kept in past.kept]
+        self.sizes = [kept.numel() for kept in past.kept]
+
+    def forward(self, magnitude: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        parts = zip(state.split(self.sizes, 1), self.shapes, strict=True)
+        past = Past(part.reshape(-1, *shape) for part, shape in parts)
+        mask = self.to_mask(self.net.step(magnitude, past)[:, 0], self.mask)
+        return mask, torch.cat([kept.flatten(1) for kept in past.kept], 1)
+
+
+class _AudioStep(_Transforms):
+    """Its state also holds the last hop of the input, and the unfinished hop of the output."""
+
+    def __init__(self, model: Model, mask: str | None) -> None:
+        super().__init__(model)
+        self.step, hop = _MaskStep(model, mask), self.stft.hop_length
+        self.sizes = [hop, hop, sum(self.step.sizes)]
+        self.synthesis.data /= self.envelope.data + self.envelope.data.roll(hop, 2)
+
+    def forward(self, audio: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        hop, (before, tail, past) = self.stft.hop_length, state.split(self.sizes, 1)
+        spectrum, magnitude = self.analyse(torch.cat([before, audio], 1))
+        mask, past = self.step(magnitude, past)
+        summed = self.overlap_add(spectrum, mask)
+        enhanced = torch.cat([summed[:, :hop] + tail, summed[:, hop:-hop]], 1)
+        return enhanced, torch.cat([audio[:, -hop:], summed[:, -hop:], past], 1)
 
 
 def export_onnx(model: Model, path: Path, mask: str | None = None) -> None:
-    """The graph maps `audio` to `enhanced`, both (channels, samples) at the model's rate."""
-    graph = _AudioToAudio(model, mask or model.settings.net.mask).eval()
-    axes = {0: "channels", 1: "samples"}
-    with replacing(path) as temporary, warnings.catch_warnings(), torch.no_grad():
+    """The graph maps `audio` to `enhanced`, both (channels, samples) at the model's rate.
+
+    That of a live model also maps `state` to `next_state`.
+    """
+    hop, names = model.stft.hop_length, ("audio", "enhanced", "samples")
+    audio, properties = torch.ones(2, 40 * hop), {"sample_rate": str(model.sample_rate)}
+    if model.is_live:
+        step = _AudioStep(model, mask)
+        graph = _traced(step, audio, names, sum(step.sizes))
+        properties |= {"hop_length": str(hop), "state_size": str(sum(step.sizes))}
+    else:
+        graph = _traced(_WholeAudio(model, mask), audio, names)
+    content = onnx.load_from_string(graph)
+    onnx.helper.set_model_props(content, properties | {"pulse_format_version": "1"})
+    with replacing(path) as temporary:
+        onnx.save(content, temporary, format="protobuf")
+
+
+def mask_step_graph(model: Model, mask: str | None) -> bytes:
+    """A live model's graph from `magnitude` and `state` to `mask` and `next_state`."""
+    step, names = _MaskStep(model, mask), ("magnitude", "mask", "frames")
+    return _traced(step, torch.ones(2, 40, model.stft.bins), names, sum(step.sizes))
+
+
+def _traced(
+    module: nn.Module, example: Tensor, names: tuple[str, str, str], state_size: int = 0
+) -> bytes:
+    """`names` are those of the input, of the output, and of their second axis."""
+    examples, inputs, outputs = [example], [names[0]], [names[1]]
+    axes = {name: {0: "channels", 1: names[2]} for name in names[:2]}
+    if state_size:
+        examples.append(torch.zeros(len(example), state_size))
+        inputs, outputs = [*inputs, "state"], [*outputs, "next_state"]
+        axes |= {name: {0: "channels"} for name in ("state", "next_state")}
+    graph = io.BytesIO()
+    with _exporting, warnings.catch_warnings(), torch.no_grad():
         # Tracing, because torch.export pins the length at the shapes where layouts change.
         warnings.simplefilter("ignore")
         torch.onnx.export(
-            graph,
-            (torch.randn(2, 40 * model.stft.hop_length),),
-            str(temporary),
-            input_names=["audio"],
-            output_names=["enhanced"],
-            dynamic_axes={"audio": axes, "enhanced": axes},
+            module.eval(),
+            tuple(examples),
+            graph,  # type: ignore[arg-type]
+            input_names=inputs,
+            output_names=outputs,
+            dynamic_axes=axes,
             opset_version=17,
             dynamo=False,
         )
-        content = onnx.load(temporary, format="protobuf")
-        onnx.helper.set_model_props(
-            content, {"sample_rate": str(model.sample_rate), "pulse_format_version": "1"}
-        )
-        onnx.save(content, temporary, format="protobuf")
+    return graph.getvalue()

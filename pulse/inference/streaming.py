@@ -9,7 +9,8 @@ import numpy as np
 from pulse.errors import PulseError
 from pulse.inference.harm import HarmWatch, evidence
 from pulse.inference.model import Model
-from pulse.io.resample import FILTER_REACH, resample
+from pulse.io.polyphase import quick_resample
+from pulse.io.resample import FILTER_REACH
 from pulse.nets.window import BLOCK_FRAMES
 from pulse.stft import istft, stft
 
@@ -96,12 +97,17 @@ class Streamer:
             audio = np.concatenate([audio[max(0, start - margin) - first :], more])
             first = max(0, start - margin)
 
+    def limited(self, enhanced: np.ndarray, noisy: np.ndarray | float) -> np.ndarray:
+        if self.max_attenuation_db is None:
+            return enhanced
+        return enhanced + 10 ** (-self.max_attenuation_db / 20) * (noisy - enhanced)
+
     def _channel(
         self, audio: np.ndarray, rate: int, checks: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
         """The enhanced audio, the scores, the STFT and the evidence of harm."""
-        model, limit = self.model, self.max_attenuation_db
-        inner = resample(audio, rate, model.sample_rate)
+        model = self.model
+        inner = quick_resample(audio, rate, model.sample_rate)
         spectrum = stft(inner, model.stft)
         scores, opinion = (
             model.witnessed_scores(spectrum) if checks else (model.scores(spectrum), None)
@@ -109,11 +115,8 @@ class Streamer:
         mask = model.to_mask(scores, self.mask).numpy()
         kept = istft(spectrum * mask, len(inner), model.stft)
         if self.keep_above_band:
-            enhanced = audio - resample(inner - kept, model.sample_rate, rate)[: len(audio)]
+            enhanced = audio - quick_resample(inner - kept, model.sample_rate, rate)[: len(audio)]
         else:
-            enhanced = resample(kept, model.sample_rate, rate)[: len(audio)]
-        if limit is not None:
-            enhanced = enhanced + 10 ** (-limit / 20) * (audio - enhanced)
-            mask = mask + 10 ** (-limit / 20) * (1 - mask)
-        harm = None if opinion is None else evidence(spectrum, mask, opinion)
-        return enhanced, scores.numpy(), spectrum, harm
+            enhanced = quick_resample(kept, model.sample_rate, rate)[: len(audio)]
+        harm = None if opinion is None else evidence(spectrum, self.limited(mask, 1), opinion)
+        return self.limited(enhanced, audio), scores.numpy(), spectrum, harm

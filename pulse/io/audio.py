@@ -69,12 +69,7 @@ class AudioReader:
             if not self._faults and self.frames < promised:
                 self._faults.append(CUT_SHORT)
             return self.read(start, stop)
-        if not np.isfinite(samples).all():
-            frame = start + int(np.argwhere(~np.isfinite(samples))[0, 0])
-            raise PulseError(
-                f"{self.name}: NaN or infinite samples at {frame / self.rate:.2f} s; "
-                "export the recording again"
-            )
+        check_finite(self.name, samples, start, self.rate)
         return samples
 
     def blocks(self) -> Iterator[np.ndarray]:
@@ -105,7 +100,7 @@ class AudioReader:
                 raise self._unreadable(error.error_string.rstrip(".")) from error
             return None
         self.rate, self.channels, self.subtype = file.samplerate, file.channels, file.subtype
-        self._check_limits()
+        check_limits(self.name, self.rate, self.channels)
         if len(self._parts) > 1:
             return None
         if file.format in ("FLAC", "OGG") or file.subtype.startswith("MPEG"):
@@ -141,7 +136,7 @@ class AudioReader:
                 "set TMPDIR to a folder with more room"
             ) from error
         self.rate, self.channels = decoder.rate, decoder.channels
-        self._check_limits()
+        check_limits(self.name, self.rate, self.channels)
         self.subtype = self.subtype or decoder.subtype
         self._faults += decoder.faults
         self._position, self._spare_bits, self._is_decoded = 0, 0, True
@@ -149,13 +144,6 @@ class AudioReader:
             ByteRange(scratch), "r", self.rate, self.channels, "FLOAT", format="RAW"
         )
         return self._stack.enter_context(raw)
-
-    def _check_limits(self) -> None:
-        if self.rate > MAX_RATE or self.channels > MAX_CHANNELS:
-            raise PulseError(
-                f"{self.name}: {self.rate} Hz and {self.channels} channels is past the limit of "
-                f"{MAX_RATE} Hz and {MAX_CHANNELS} channels; the header is probably damaged"
-            )
 
     def _unreadable(self, cause: str) -> PulseError:
         file, cure = self._parts[0].file, "export it as WAV or FLAC"
@@ -169,6 +157,22 @@ class AudioReader:
         elif not head.strip(b"\0"):
             cause = "it starts with zeros, not a header" if head else "it is empty"
         return PulseError(f"{self.name}: cannot be read as audio ({cause}); {cure}")
+
+
+def check_limits(name: str, rate: int, channels: int) -> None:
+    if rate > MAX_RATE or channels > MAX_CHANNELS:
+        raise PulseError(
+            f"{name}: {rate} Hz and {channels} channels is past the limit of "
+            f"{MAX_RATE} Hz and {MAX_CHANNELS} channels; the header is probably damaged"
+        )
+
+
+def check_finite(name: str, samples: np.ndarray, start: int, rate: int) -> None:
+    if not np.isfinite(samples).all():
+        frame = start + int(np.argwhere(~np.isfinite(samples))[0, 0])
+        raise PulseError(
+            f"{name}: NaN or infinite samples at {frame / rate:.2f} s; export the recording again"
+        )
 
 
 class _SequentialFile(soundfile.SoundFile):

@@ -15,7 +15,7 @@ from pulse.io.joins import start_of_next_file
 from pulse.io.sample_layouts import correct_layout, is_plain
 
 CUT_SHORT = "the file is cut short or damaged"
-_UNDERSTATED = "its header gives too short a length, as after a loss of power"
+UNDERSTATED = "its header gives too short a length, as after a loss of power"
 # Sizes that a writer leaves behind when it cannot seek back: sox, arecord, ffmpeg.
 _STREAMING = (range(0x7FFF0000, 1 << 32), range((1 << 63) - 256, 1 << 64))
 # Tags that are no chunks, and chunks that are still known when they are cut short.
@@ -88,15 +88,19 @@ def _with_chunks(
     # Other codecs keep their exact length in a chunk of their own.
     if not is_plain(layout) and size == audio.size:
         return Part(file, faults)
-    header = _wav_header(bytes(layout), size)
+    header = wav_header(bytes(layout), size)
     return Part(
         ByteRange(samples, prefix=header), faults + layout_faults, spare_bits, is_plain(layout)
     )
 
 
+def is_placeholder(size: int) -> bool:
+    return any(size in sizes for sizes in _STREAMING)
+
+
 def _true_size(file: ByteRange, container: Container, audio: Chunk) -> tuple[int, list[str]]:
     present, end = file.size - audio.start, audio.start + audio.size
-    is_streamed = any(audio.size in sizes for sizes in _STREAMING)
+    is_streamed = is_placeholder(audio.size)
     if audio.size > present:
         return present, [] if is_streamed else [CUT_SHORT]
     is_unset = audio.size <= 8
@@ -106,14 +110,14 @@ def _true_size(file: ByteRange, container: Container, audio: Chunk) -> tuple[int
         or not any(block.strip(b"\0") for block in file.blocks(end))
     ):
         return audio.size, []
-    return present, [] if is_unset or is_streamed else [_UNDERSTATED]
+    return present, [] if is_unset or is_streamed else [UNDERSTATED]
 
 
 def _is_metadata(file: ByteRange, container: Container, position: int) -> bool:
     return file.at(position, 8).startswith(_TAG_STARTS) or container.has_chunk_at(file, position)
 
 
-def _wav_header(layout: bytes, size: int) -> bytes:
+def wav_header(layout: bytes, size: int) -> bytes:
     chunks = RIFF.pack(b"fmt ", layout) + b"data" + RIFF.size_field(size)
     if size < 0xFFFF0000:
         return b"RIFF" + RIFF.size_field(4 + len(chunks) + size) + b"WAVE" + chunks
@@ -129,7 +133,7 @@ def _without_chunks(file: ByteRange) -> Part:
             return Part(file, [] if size in _STREAMING[0] else [CUT_SHORT])
         if start + size + _LEAST_EXTRA_BYTES < file.size:
             unknown_length = ByteRange(file, 12, prefix=head[:8] + b"\xff" * 4)
-            return Part(unknown_length, [_UNDERSTATED] if size else [])
+            return Part(unknown_length, [UNDERSTATED] if size else [])
     if head[:7] == b"NIST_1A" and b"shorten" not in head:
         sizes = re.findall(rb"^(?:sample_count|channel_count|sample_n_bytes) -i (\d+)", head, re.M)
         return Part(file, [CUT_SHORT] * (len(head) + math.prod(map(int, sizes)) > file.size))

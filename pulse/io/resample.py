@@ -2,6 +2,7 @@
 
 import math
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,12 @@ from pulse.errors import PulseError
 FILTER_REACH = 32
 # torchaudio tabulates up * down taps, which is gigabytes for rates such as 44101 Hz.
 _MAX_TABLE = 1 << 21
+_FILTER: dict[str, Any] = {
+    "lowpass_filter_width": FILTER_REACH - 2,
+    "rolloff": 0.97,
+    "resampling_method": "sinc_interp_kaiser",
+    "beta": 9.0,
+}
 
 
 def resample(samples: np.ndarray, source_rate: int, target_rate: int) -> np.ndarray:
@@ -19,7 +26,7 @@ def resample(samples: np.ndarray, source_rate: int, target_rate: int) -> np.ndar
         return samples
     common = math.gcd(source_rate, target_rate)
     up, down = target_rate // common, source_rate // common
-    if up * down > _MAX_TABLE:
+    if not has_table(source_rate, target_rate):
         from scipy.signal import resample_poly
 
         return resample_poly(samples, up, down, axis=-1).astype(np.float32)
@@ -28,16 +35,20 @@ def resample(samples: np.ndarray, source_rate: int, target_rate: int) -> np.ndar
 
     # torchaudio rounds the output's length in float32; padding makes it long enough.
     padded = torch.nn.functional.pad(torch.tensor(samples, dtype=torch.float32), (0, 8 * down))
-    result = torchaudio.functional.resample(
-        padded,
-        down,
-        up,
-        lowpass_filter_width=FILTER_REACH - 2,
-        rolloff=0.97,
-        resampling_method="sinc_interp_kaiser",
-        beta=9.0,
-    )
+    result = torchaudio.functional.resample(padded, down, up, **_FILTER)
     return result.numpy()[..., : -(-samples.shape[-1] * up // down)]
+
+
+def has_table(source_rate: int, target_rate: int) -> bool:
+    return source_rate * target_rate <= _MAX_TABLE * math.gcd(source_rate, target_rate) ** 2
+
+
+def filter_taps(source_rate: int, target_rate: int) -> np.ndarray:
+    """The filter of `resample`: a row for each output sample of one period of the two rates."""
+    resampler = _import_torchaudio().transforms.Resample
+    import torch
+
+    return resampler(source_rate, target_rate, dtype=torch.float32, **_FILTER).kernel[:, 0].numpy()
 
 
 def _import_torchaudio() -> ModuleType:

@@ -13,9 +13,9 @@ from pathlib import Path
 import psutil
 
 from pulse.errors import PulseError
-from pulse.launch.processes import Insisted, Signals
 from pulse.launch.slurm_commands import SlurmJob
 from pulse.launch.slurm_watch import Watch
+from pulse.processes import Insisted, Signals
 
 logger = logging.getLogger(__name__)
 _RECEIPT = re.compile(r"Submitted batch job (\d+)(?: on cluster (\S+))?")

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pulse.cpus import usable_cpus
 from pulse.errors import PulseError
 from pulse.launch.jobs import Jobs
-from pulse.launch.processes import Signals, describe_status, die_with_parent
+from pulse.processes import Signals, describe_status, die_with_parent
 
 _OPTIONS = frozenset(
     "gpu mem num_threads num_nodes time max_jobs_run config name"

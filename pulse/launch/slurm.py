@@ -11,10 +11,10 @@ from pulse.errors import PulseError
 from pulse.io.files import write_text
 from pulse.launch.jobs import Jobs
 from pulse.launch.late_files import refresh
-from pulse.launch.processes import Insisted, Signals
 from pulse.launch.slurm_commands import SlurmError, SlurmJob, slurm
 from pulse.launch.slurm_conf import sbatch_command
 from pulse.launch.slurm_watch import ENDINGS, Watch
+from pulse.processes import Insisted, Signals
 
 logger = logging.getLogger(__name__)
 # What sbatch --parsable prints: the id, and the cluster if it is another.

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from pulse.launch.processes import Signals
 from pulse.launch.slurm_commands import SlurmError, SlurmJob
+from pulse.processes import Signals
 
 logger = logging.getLogger(__name__)
 ENDINGS = {

@@ -12,8 +12,8 @@ from pathlib import Path
 from pulse.cpus import usable_cpus
 from pulse.launch.allocation import srun
 from pulse.launch.placement import NESTED, step_tasks
-from pulse.launch.processes import Signals, die_with_parent
 from pulse.launch.slurm_job import own_job
+from pulse.processes import Signals, die_with_parent
 
 logger = logging.getLogger(__name__)
 _SUPERVISED = "PULSE_SUPERVISED"

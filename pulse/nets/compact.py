@@ -7,6 +7,7 @@ from torch.nn import functional
 from pulse.config.settings import Settings
 from pulse.config.values import boolean, integer, setting
 from pulse.nets.mask_net import ALL_FRAMES, Architecture, MaskNet
+from pulse.nets.past import Past
 from pulse.nets.window import (
     DYNAMIC_RANGE,
     SILENCE,
@@ -45,23 +46,36 @@ def floor_features(
 
 
 class _Conv(nn.Conv2d):
-    """A convolution on (batch, frames, bands, channels)."""
+    """A convolution on (batch, frames, bands, channels). A causal one sees no later frame."""
 
-    def __init__(self, inputs: int, outputs: int, dilation: int = 1, bands: int = 3) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, causal: bool, dilation: int = 1, bands: int = 3
+    ) -> None:
+        frames, padding = (2, 0) if causal else (3, dilation)
         super().__init__(
-            inputs, outputs, (3, bands), padding=(dilation, bands // 2), dilation=(dilation, 1)
+            inputs, outputs, (frames, bands), padding=(padding, bands // 2), dilation=(dilation, 1)
         )
+        self._earlier_frames = dilation if causal else 0
 
-    def forward(self, input: Tensor) -> Tensor:
+    def forward(self, input: Tensor, past: Past) -> Tensor:  # type: ignore[override]
+        if self._earlier_frames:
+            input = past.prepend(input, self._earlier_frames)
         return super().forward(input.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
 
 
 class _Residual(_Conv):
-    def __init__(self, channels: int, dilation: int = 1, bands: int = 3) -> None:
-        super().__init__(channels, channels, dilation, bands)
+    def __init__(self, channels: int, causal: bool, dilation: int = 1, bands: int = 3) -> None:
+        super().__init__(channels, channels, causal, dilation, bands)
 
-    def forward(self, input: Tensor) -> Tensor:
-        return input + super().forward(input).relu()
+    def forward(self, input: Tensor, past: Past) -> Tensor:  # type: ignore[override]
+        return input + super().forward(input, past).relu()
+
+
+class _Layers(nn.ModuleList):
+    def forward(self, input: Tensor, past: Past) -> Tensor:
+        for layer in self:
+            input = layer(input, past)
+        return input
 
 
 class _WideContext(nn.Module):
@@ -69,24 +83,25 @@ class _WideContext(nn.Module):
 
     reach = 1 + 2 + (1 + 2 + 4) + 1
 
-    def __init__(self, bands: int, width: int) -> None:
+    def __init__(self, bands: int, width: int, causal: bool) -> None:
         super().__init__()
         coarse, whole = 2 * width, 4 * width
         self.bands = bands // _FOLD
         self.down = nn.Linear(_FOLD * width, coarse)
-        self.before = nn.Sequential(_Residual(coarse, 1), _Residual(coarse, 2))
+        self.before = _Layers(_Residual(coarse, causal, step) for step in (1, 2))
         self.gather = nn.Linear(self.bands * coarse, whole)
-        self.whole = nn.Sequential(*(_Residual(whole, step, bands=1) for step in (1, 2, 4)))
+        self.whole = _Layers(_Residual(whole, causal, step, bands=1) for step in (1, 2, 4))
         self.scatter = nn.Linear(whole, self.bands * coarse)
-        self.after = _Residual(coarse)
+        self.after = _Residual(coarse, causal)
         self.up = nn.Linear(coarse, _FOLD * width)
 
-    def forward(self, fine: Tensor) -> Tensor:
-        coarse = self.before(self.down(fine.flatten(2).unflatten(2, (self.bands, -1))).relu())
+    def forward(self, fine: Tensor, past: Past) -> Tensor:
+        coarse = self.down(fine.flatten(2).unflatten(2, (self.bands, -1))).relu()
+        coarse = self.before(coarse, past)
         normalised = functional.layer_norm(coarse, (self.down.out_features,))
-        whole = self.whole(self.gather(normalised.flatten(2).unsqueeze(2)).relu())
+        whole = self.whole(self.gather(normalised.flatten(2).unsqueeze(2)).relu(), past)
         coarse = coarse + self.scatter(whole).reshape_as(coarse)
-        return fine + self.up(self.after(coarse)).reshape_as(fine)
+        return fine + self.up(self.after(coarse, past)).reshape_as(fine)
 
 
 class CompactNet(MaskNet):
@@ -105,6 +120,7 @@ class CompactNet(MaskNet):
     """
 
     frames_at_once = 1024
+    is_causal = False
 
     def __init__(
         self,
@@ -120,11 +136,11 @@ class CompactNet(MaskNet):
         if bins % _FOLD**2 != 1:
             raise ValueError(f"bins must be one more than a multiple of 16, not {bins}")
         self.bands, self.outputs, self.local = bins // _FOLD, outputs, local
-        self.steady_end = steady_end
-        self.stem = _Conv(_FOLD * _PLANES, width)
+        self.steady_end, causal = steady_end, self.is_causal
+        self.stem = _Conv(_FOLD * _PLANES, width, causal)
         self.position = nn.Parameter(torch.zeros(self.bands * width))
-        self.body = _Residual(width) if local else _WideContext(self.bands, width)
-        self.fine = nn.Sequential(*(_Residual(width) for _ in range(fine_layers)))
+        self.body = _Residual(width, causal) if local else _WideContext(self.bands, width, causal)
+        self.fine = _Layers(_Residual(width, causal) for _ in range(fine_layers))
         self.head = nn.Linear(width, _FOLD * outputs * 3)
         with torch.no_grad():
             self.head.weight *= 0.1
@@ -134,12 +150,15 @@ class CompactNet(MaskNet):
         return floor_features(magnitude, frames, self.local, self.steady_end)
 
     def score(self, features: Tensor) -> Tensor:
+        return self.score_after(features, Past())
+
+    def score_after(self, features: Tensor, past: Past) -> Tensor:
         # The Nyquist bin is left out, and takes its neighbour's score.
         planes = features[:, :, :-1]
-        fine = self.stem(planes.flatten(2).unflatten(2, (self.bands, -1)))
-        fine = self.body((fine + self.position.view(self.bands, -1)).relu())
+        fine = self.stem(planes.flatten(2).unflatten(2, (self.bands, -1)), past)
+        fine = self.body((fine + self.position.view(self.bands, -1)).relu(), past)
         # Each bin gets a bias, and a gain on its own first two planes.
-        head = self.head(self.fine(fine)).flatten(2).unflatten(2, (-1, self.outputs, 3))
+        head = self.head(self.fine(fine, past)).flatten(2).unflatten(2, (-1, self.outputs, 3))
         bias, floor_gain, level_gain = head.unbind(-1)
         scores = bias + floor_gain * planes[..., :1] + level_gain * planes[..., 1:2]
         return torch.cat([scores, scores[:, :, -1:]], 2).permute(0, 3, 1, 2)

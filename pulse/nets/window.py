@@ -11,19 +11,20 @@ STATISTICS_REACH = BLOCK_FRAMES * (_REACH_BLOCKS + 1)
 DYNAMIC_RANGE, SILENCE = 1e-8, 1e-24
 
 
-def _pool(values: Tensor, size: int, stride: int, padding: int) -> Tensor:
+def pooled(values: Tensor, size: int, stride: int, padding: int) -> Tensor:
+    """Means over `size` frames of (batch, frames, bins)."""
     # Bins as channels in channels-last memory: the one layout that torch vectorises.
     planes = values.unsqueeze(2).permute(0, 3, 1, 2)
-    pooled = functional.avg_pool2d(
+    means = functional.avg_pool2d(
         planes, (size, 1), (stride, 1), (padding, 0), count_include_pad=False
     )
-    return pooled.permute(0, 2, 3, 1).squeeze(2)
+    return means.permute(0, 2, 3, 1).squeeze(2)
 
 
 def block_mean(values: Tensor) -> Tensor:
     """(batch, frames, bins) -> (batch, blocks, bins). The last frame fills the last block."""
     filled = torch.cat([values] + [values[:, -1:]] * (BLOCK_FRAMES - 1), 1)
-    return _pool(filled, BLOCK_FRAMES, BLOCK_FRAMES, 0)
+    return pooled(filled, BLOCK_FRAMES, BLOCK_FRAMES, 0)
 
 
 def without_lone_frame(power: Tensor) -> Tensor:
@@ -38,7 +39,7 @@ def without_lone_frame(power: Tensor) -> Tensor:
 
 def sliding_mean(blocks: Tensor) -> Tensor:
     """The mean of the blocks within reach, of those that exist."""
-    return _pool(blocks, 2 * _REACH_BLOCKS + 1, 1, _REACH_BLOCKS)
+    return pooled(blocks, 2 * _REACH_BLOCKS + 1, 1, _REACH_BLOCKS)
 
 
 def _audible_mean(values: Tensor, power: Tensor) -> Tensor:

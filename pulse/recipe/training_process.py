@@ -11,9 +11,9 @@ from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
 from pulse.launch.interrupts import Action, Interrupts
 from pulse.launch.process_group import joined_ranks
-from pulse.launch.processes import INTERRUPTED, die_with_parent
 from pulse.launch.slurm_job import requeue_own_job
 from pulse.launch.starter import is_supervised
+from pulse.processes import INTERRUPTED, die_with_parent
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.fit import Fit
 

@@ -1,0 +1,1 @@
+../../../pulse/conf/pulse_live.yaml

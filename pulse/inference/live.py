@@ -1,0 +1,89 @@
+"""Enhance audio as it arrives, with a causal model."""
+
+import math
+
+import numpy as np
+import onnxruntime
+
+from pulse.errors import PulseError
+from pulse.inference.onnx_export import mask_step_graph
+from pulse.inference.streaming import Streamer
+from pulse.io.polyphase import Polyphase
+from pulse.io.resample import has_table
+from pulse.stft import window
+
+
+class LiveFilter:
+    """Takes (channels, samples) in order, and returns the output that is final by then.
+
+    Joined, the outputs are what the streamer gives for the whole recording.
+    """
+
+    def __init__(self, streamer: Streamer, rate: int, channels: int) -> None:
+        model = streamer.model
+        if not model.is_live:
+            raise PulseError("this model looks ahead; for live use, train conf/pulse_live.yaml")
+        if not has_table(rate, model.sample_rate):
+            raise PulseError(
+                f"{rate} Hz cannot be converted live to the model's {model.sample_rate} Hz; "
+                "record at a usual rate"
+            )
+        self._streamer, self._frames = streamer, _Frames(streamer, channels)
+        self._inwards = Polyphase(rate, model.sample_rate)
+        self._outwards = Polyphase(model.sample_rate, rate)
+        inner_delay = model.stft.n_fft - 1 + self._outwards.reach
+        #: The most samples by which the output lags the input.
+        self.delay = self._inwards.reach + math.ceil(inner_delay * rate / model.sample_rate)
+        self._waiting = np.zeros((channels, 0), np.float32)
+
+    def __call__(self, audio: np.ndarray, is_last: bool = False) -> np.ndarray:
+        inner = self._frames(self._inwards(audio, is_last), is_last)
+        waiting = np.concatenate([self._waiting, audio], 1)
+        output = self._outwards(inner, is_last)[:, : waiting.shape[1]]
+        noisy, self._waiting = waiting[:, : output.shape[1]], waiting[:, output.shape[1] :]
+        enhanced = noisy - output if self._streamer.keep_above_band else output
+        return self._streamer.limited(enhanced, noisy)
+
+
+class _Frames:
+    """The STFT, the mask and the inverse, for frames that overlap by half.
+
+    With `keep_above_band`, it returns what the mask removes.
+    """
+
+    def __init__(self, streamer: Streamer, channels: int) -> None:
+        stft, options = streamer.model.stft, onnxruntime.SessionOptions()
+        # On one frame torch spends its time between the operations, and is several times as slow.
+        options.intra_op_num_threads = 1
+        graph = mask_step_graph(streamer.model, streamer.mask)
+        self._session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+        self._state = np.zeros((channels, self._session.get_inputs()[1].shape[1]), np.float32)
+        self._hop, self._returns_removed = stft.hop_length, streamer.keep_above_band
+        self._analysis = taper = window(stft)
+        self._synthesis = taper / (taper**2 + np.roll(taper, self._hop) ** 2)
+        self._input = np.zeros((channels, self._hop), np.float32)
+        #: The second half of the last frame; none before the first.
+        self._tail: np.ndarray | None = None
+
+    def __call__(self, audio: np.ndarray, is_last: bool) -> np.ndarray:
+        hop, pending = self._hop, np.concatenate([self._input, audio], 1)
+        spare = -pending.shape[1] % hop if is_last else 0
+        if is_last:
+            pending = np.pad(pending, ((0, 0), (0, hop + spare)))
+        count = pending.shape[1] // hop - 1
+        self._input = pending[:, count * hop :]
+        if not count:
+            return audio[:, :0]
+        halves = pending[:, : (count + 1) * hop].reshape(len(audio), -1, hop)
+        spectrum = np.fft.rfft(np.concatenate([halves[:, :-1], halves[:, 1:]], 2) * self._analysis)
+        inputs = {"magnitude": np.abs(spectrum), "state": self._state}
+        mask, self._state = self._session.run(None, inputs)
+        frames = np.fft.irfft(spectrum * (1 - mask if self._returns_removed else mask))
+        frames *= self._synthesis
+        heads, tails = frames[:, :, :hop], frames[:, :, hop:]
+        if self._tail is None:
+            joined = heads[:, 1:] + tails[:, :-1]
+        else:
+            joined = heads + np.concatenate([self._tail, tails[:, :-1]], 1)
+        self._tail = tails[:, -1:]
+        return joined.reshape(len(audio), -1)[:, : joined.shape[1] * hop - spare]
