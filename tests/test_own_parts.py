@@ -175,4 +175,4 @@ def test_every_method_gets_the_folder_check(finished):
     for flags in ("", "--teacher filter", "--method mixit", "--method pu"):
         with torch.random.fork_rng():
             names = [phase.name for phase in plan_phases(settings(flags=flags), data)]
-        assert names[0] == "probe" and names.count("probe") == 1
+        assert names[:2] == ["witness", "probe"] and names.count("probe") == 1

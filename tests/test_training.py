@@ -220,7 +220,7 @@ def larger(tmp_path_factory):
 def test_folders_that_look_swapped_or_alike(larger, noisy, noise, expected):
     torch.manual_seed(0)
     data = larger(noisy, noise)
-    probe, teacher, _ = plan_phases(settings("pulse_remix", f"{DATA} --prior auto"), data)
+    _, probe, teacher, _ = plan_phases(settings("pulse_remix", f"{DATA} --prior auto"), data)
     warnings = fit(probe).report().warnings + bandwidth_warnings(data, 16_000)
     assert [
         warning.split(":")[0].removeprefix("The two folders ") for warning in warnings
