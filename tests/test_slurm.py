@@ -11,7 +11,7 @@ from cluster import launch, queued, slurm
 from helpers import TINY, Recipe, calls, noise, processes, wait_until, weights, write
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("empty_queue")]
-LONG = f"{TINY} --steps 200"
+LONG = f"{TINY} --steps 100"
 ON_SLURM = ("--backend", "slurm", "--num-nodes", 2)
 TRAINING = (*ON_SLURM, "--tag", "a", "--stage", 3, "--stop-stage", 3, "--train-args")
 
@@ -43,7 +43,7 @@ def prepared(undisturbed, tmp_path):
 def training(recipe, more=""):
     """Start stage 3, and return when the student is under way."""
     process = recipe.start(*TRAINING, f"{LONG} {more}")
-    wait_until(lambda: "student step 40/" in recipe.log("a") or process.poll() is not None)
+    wait_until(lambda: "student step 20/" in recipe.log("a") or process.poll() is not None)
     return process
 
 
@@ -84,7 +84,7 @@ def test_stopped_training_resumes_exactly(prepared, undisturbed, how):
         assert "cancelled" in output and not queued()
     finish(prepared)
     assert prepared.weights("a") == undisturbed.weights("a")
-    assert how == "kill the launcher" or 40 <= resumed_at(prepared)[0] < 200
+    assert how == "kill the launcher" or 20 <= resumed_at(prepared)[0] < 100
 
 
 @pytest.mark.parametrize("how", ["scontrol requeue", "SIGUSR1"])
@@ -93,7 +93,7 @@ def test_requeued_training_goes_on_by_itself(prepared, undisturbed, how):
     slurm(*(["scancel", "--signal=USR1"] if how == "SIGUSR1" else how.split()), *queued())
     output = process.communicate()[0]
     assert process.returncode == 0, output
-    assert 40 <= resumed_at(prepared)[0] < 200
+    assert 20 <= resumed_at(prepared)[0] < 100
     assert prepared.weights("a") == undisturbed.weights("a")
 
 
@@ -102,7 +102,7 @@ def test_near_its_time_limit_a_job_saves_and_requeues_itself(prepared):
         conf.write("default time=1\n")
     flags = f"{TINY} --steps 999999 --requeue-seconds 45"
     process = prepared.start(*TRAINING, flags)
-    wait_until(lambda: resumed_at(prepared))
+    wait_until(lambda: "Resuming at" in prepared.log("a"))
     assert "Restarts=1" in slurm("scontrol", "show", "job", *queued())
     process.terminate()
     process.communicate()

@@ -1,7 +1,10 @@
 """The default keeps what it has never heard, and a model that erases a sound says so."""
 
 import json
+import os
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -166,6 +169,19 @@ def test_a_second_thread_changes_no_weight(recipe, tmp_path):
         finally:
             torch.set_num_threads(threads)
     assert results[0].equal(results[1])
+
+
+def test_the_first_transform_of_a_helper_thread_rounds_like_any_other():
+    script = """
+import torch
+from pulse.threads import helper_threads
+
+torch.set_num_threads(1)
+audio = torch.linspace(0, 99, 51_200).sin()
+assert helper_threads(1).submit(torch.fft.rfft, audio).result().equal(torch.fft.rfft(audio))
+"""
+    environment = os.environ | {"OMP_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
 
 
 @pytest.mark.parametrize("share", [0.0, 0.12, 0.5, 1.0])

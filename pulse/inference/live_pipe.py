@@ -3,7 +3,7 @@
 import io
 import logging
 import sys
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import closing
 from dataclasses import replace
 from typing import cast
@@ -17,6 +17,7 @@ from pulse.inference.streaming import Streamer
 from pulse.io.audio_writer import choose_encoding
 from pulse.io.sources import STANDARD_STREAM
 from pulse.io.wav_stream import WavStreamReader, WavStreamWriter, starts_as_wav
+from pulse.threads import helper_threads
 
 logger = logging.getLogger(__name__)
 # The check for harm takes this many frames at a time, and hears the end of the last ones again.
@@ -61,7 +62,7 @@ class _HarmCheck:
     """The witness looks ahead, so it follows the stream on a thread of its own."""
 
     def __init__(self, streamer: Streamer, rate: int) -> None:
-        self._streamer, self._rate, self._helper = streamer, rate, ThreadPoolExecutor(1)
+        self._streamer, self._rate, self._helper = streamer, rate, helper_threads(1)
         frame = streamer.model.frame_seconds * rate
         self._size, self._lead = round(_CHECKED_FRAMES * frame), round(_LEAD_FRAMES * frame)
         self._blocks: list[np.ndarray] = []

@@ -1,7 +1,6 @@
 """One round's targets: a pool of noisy clips, each under the mask of that round's labeller."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from pulse.data.features import FeatureSet, TrainingData
 from pulse.data.sampling import mean_power, unit_power
 from pulse.data.warping import Tape
 from pulse.phases.presence import share_with_sound
+from pulse.threads import helper_threads
 
 #: The sound is rare if a smaller share of the noisy clips holds it.
 RARE = 0.5
@@ -46,7 +46,7 @@ class TargetPool:
         threads: int,
     ) -> None:
         self._noisy, self._stft, self._mask_of, self._exponent = data.noisy, stft, mask_of, exponent
-        with ThreadPoolExecutor(threads) as workers:
+        with helper_threads(threads) as workers:
             labels = list(workers.map(lambda index: self._label(data.noisy, index), indices))
             noise = list(workers.map(lambda clip: self._label(*clip).presence, _noise_clips(data)))
         self._labels, self._indices = dict(zip(indices, labels, strict=True)), list(indices)

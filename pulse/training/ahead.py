@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import torch
 
+from pulse.threads import helper_threads
 from pulse.training.phase import Example, Phase
 from pulse.training.ranks import Ranks
 
@@ -23,7 +24,7 @@ def example_source(phase: Phase, ranks: Ranks) -> Iterator[Callable[[int], Examp
         return
     # A small net gains little from a second thread, and its threads wait for each other.
     torch.set_num_threads(max(1, threads // 2))
-    helper, phase.threads = ThreadPoolExecutor(1), min(2, threads)
+    helper, phase.threads = helper_threads(1), min(2, threads)
     try:
         yield _Ahead(phase, ranks, helper).examples
     finally:
