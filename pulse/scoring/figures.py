@@ -36,15 +36,17 @@ def spectrograms(noisy: np.ndarray, output: np.ndarray, rate: int) -> bytes:
         ("mask", after / before, "gray", (0, 1), "gain"),
         ("output", 20 * np.log10(after) - top, "magma", (-_RANGE_DB, 0), "dB"),
     )
-    figure = Figure((11, 2.9), layout="constrained")
-    row = figure.subplots(1, 3, sharey=True)
+    figure = Figure((11, 2.9))
+    # Fixed margins, since an automatic layout takes longer than the drawing.
+    margins = {"left": 0.065, "right": 0.935, "bottom": 0.17, "top": 0.9, "wspace": 0.28}
+    row = figure.subplots(1, 3, sharey=True, gridspec_kw=margins)
     extent = (0, max(1, len(noisy)) / rate, 0, rate / 2000)
     for axes, (title, plane, colours, (low, high), unit) in zip(row, panels, strict=True):
         image = axes.imshow(
             plane, colours, aspect="auto", vmin=low, vmax=high, origin="lower", extent=extent
         )
         axes.set(title=title, xlabel="time (s)")
-        figure.colorbar(image, pad=0.02).ax.set_title(unit, fontsize=9)
+        figure.colorbar(image, axes.inset_axes((1.03, 0, 0.04, 1))).ax.set_title(unit, fontsize=9)
     row[0].set_ylabel("frequency (kHz)")
     return _png(figure)
 
