@@ -90,6 +90,7 @@ def test_every_yaml_runs_on_timit(timit_recipe, corpora, conf):
     assert timit_recipe.results(conf)["summary"]["si_snr"]["input"]["count"] == 3
 
 
+@pytest.mark.slow
 def test_each_timit_stage_runs_alone_and_no_test_data_reach_training(corpora, tmp_path):
     recipe = copy_of("timit_demand", tmp_path)
     products = ["data/*/train_clean/wav.scp", "data/*-clips-*/.done", "dump/*/.done"]
@@ -157,6 +158,7 @@ def test_a_plain_copy_needs_only_its_local_folder_changed(tmp_path, corpus):
     assert "noise_suppression" in mine.results("pulse_remix")["summary"]
 
 
+@pytest.mark.slow
 def test_librispeech_and_a_sweep_over_seeds(corpora, tmp_path):
     recipe = copy_of("librispeech_demand", tmp_path)
     for seed in range(14):

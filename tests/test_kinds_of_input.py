@@ -68,6 +68,7 @@ def test_kaldi_directories_with_segments_pipes_and_references(recipe, tmp_path):
     assert_lhotse_imports(recipe)
 
 
+@pytest.mark.slow
 def test_clean_sounds_are_mixed_at_the_listed_snr_whatever_the_number_of_jobs(
     recipe, corpus, tmp_path, monkeypatch
 ):

@@ -37,6 +37,7 @@ def process_state():
     )
 
 
+@pytest.mark.slow
 def test_two_threads_each_give_the_model_of_run_sh(corpus, model, tmp_path, monkeypatch, capsys):
     # Were these passed on, each child would wait for a second rank.
     for name, value in {"WORLD_SIZE": 2, "RANK": 0, "SLURM_STEP_NUM_TASKS": 2}.items():
@@ -60,6 +61,7 @@ def test_two_threads_each_give_the_model_of_run_sh(corpus, model, tmp_path, monk
     assert (tmp_path / "folders/report.html").exists()
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_and_the_next_call_resumes(copied, finished):
     keys = KEYS | {"exp": copied / "exp/b", "root": copied.folder}
 

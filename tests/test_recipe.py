@@ -34,6 +34,7 @@ def test_a_recipe_that_has_moved_skips_finished_stages_without_numpy(copied, cor
     assert (copied / "exp/a/model.pt").stat().st_mtime_ns == before
 
 
+@pytest.mark.slow
 def test_a_recipe_may_move_between_stages_and_only_two_import_torch(
     recipe, corpus, finished, tmp_path
 ):
@@ -137,6 +138,7 @@ def test_clean_references_do_not_reach_the_default_method(recipe, corpus, finish
     assert weights(recipe / "exp/a/model.pt").equal(weights(finished / "exp/a/model.pt"))
 
 
+@pytest.mark.slow
 def test_with_no_test_set_held_out_recordings_are_scored(recipe, tmp_path):
     for index, name in enumerate(["a b.wav", "-é/鳥 $(touch ran);'.FLAC", "x/a b.wav"]):
         write(tmp_path / "noisy" / name, calls(4, index) + noise(4, index), subtype="PCM_16")

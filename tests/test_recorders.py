@@ -142,6 +142,7 @@ def test_a_flac_file_outlasts_its_header(read, count):
     assert np.allclose(read(content)[0], FIRST, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_wav_file_past_4_gib_outlasts_its_header(tmp_path):
     with (tmp_path / "a.wav").open("wb") as file:
         file.write(wav(b"")[:-4] + struct.pack("<I", 2 * len(FIRST)) + pcm16(SECOND + 0.1) * 2)

@@ -75,6 +75,7 @@ def test_mid_epoch_with_dropout(finished, tmp_path, undisturbed):
     assert training.weights.equal(undisturbed["pulse"].weights)
 
 
+@pytest.mark.slow
 def test_sigkill_during_a_save(training, undisturbed):
     def is_frozen_in_a_save():
         if len(training.checkpoints) < 2 or not any(training.folder.glob("checkpoints/.*")):
@@ -103,6 +104,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(training, undisturbed
     assert training.weights.equal(undisturbed["default"].weights)
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_last_good_checkpoint(training, undisturbed):
     training.stop_at("student step 20/", signal.SIGTERM)
     before = {path: path.read_bytes() for path in training.checkpoints}

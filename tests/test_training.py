@@ -110,6 +110,7 @@ def test_accumulation_gives_the_whole_batchs_gradient_on_both_branches(data):
     assert branches == {(1, 1), (0, -1)}
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_weights_and_the_score_of_one(dump, data, tmp_path):
     torch.manual_seed(0)
     (phase,) = plan_phases(settings("pulse_cpu", BRANCHY), data)
