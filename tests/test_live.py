@@ -70,6 +70,12 @@ def test_blocks_of_any_size_give_the_offline_output(live_model, rate, options):
     assert decibels(output[:, stream.delay :] - audio, audio) > -30
 
 
+@pytest.mark.parametrize("rate", [8000, 22_050, 44_100])
+def test_the_delay_suffices_wherever_a_block_ends(live_model, rate):
+    stream = Enhancer(live_model).live(rate)
+    assert all(len(stream(np.zeros(1, "f"))) == 1 for _ in range(rate // 5))
+
+
 @pytest.mark.parametrize("rate", [RATE, 48_000])
 @pytest.mark.parametrize("change", [20_000, 20_159, 20_160])
 def test_a_change_reaches_back_no_further_than_the_delay(live_model, rate, change):

@@ -31,7 +31,7 @@ class LiveFilter:
         self._streamer, self._frames = streamer, _Frames(streamer, channels)
         self._inwards = Polyphase(rate, model.sample_rate)
         self._outwards = Polyphase(model.sample_rate, rate)
-        inner_delay = model.stft.n_fft - 1 + self._outwards.reach
+        inner_delay = model.stft.n_fft + self._outwards.reach
         #: The most samples by which the output lags the input.
         self.delay = self._inwards.reach + math.ceil(inner_delay * rate / model.sample_rate)
         self._waiting = np.zeros((channels, 0), np.float32)
