@@ -8,6 +8,7 @@ import csv
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -89,6 +90,13 @@ class Bench:
         clips = dict(list(clips.items())[:: self.every])
         said = [texts[Path(name).stem] for name in clips]
         count = sum(len(recognition.plain_words(text).split()) for text in said)
+        languages = {
+            name: [
+                recognition.spoken_language(audio, RATE, text, name)
+                for audio, text in zip(clips.values(), said, strict=True)
+            ]
+            for name in self.recognisers
+        }
         for limit in self.limits:
             sounds = list(clips.values())
             if limit:
@@ -96,7 +104,7 @@ class Bench:
                 enhancer = pulse.Enhancer(model, max_attenuation_db=limit)
                 sounds = [enhancer(audio, RATE) for audio in sounds]
             for name in self.recognisers:
-                heard = (self._heard(audio, name) for audio in sounds)
+                heard = map(partial(self._heard, name), sounds, languages[name])
                 errors = sum(map(recognition.count_errors, said, heard))
                 yield f"{name}, limit {limit:g} dB: {errors} of {count}, {errors / count:.1%}"
 
@@ -141,11 +149,11 @@ class Bench:
         found = np.loadtxt(out.with_suffix(".events.tsv"), skiprows=1, usecols=(1, 2, 4), ndmin=2)
         return [(label.start, label.end) for label in labels], found.tolist()
 
-    def _heard(self, audio: np.ndarray, recogniser: str) -> str:
+    def _heard(self, recogniser: str, audio: np.ndarray, language: str | None) -> str:
         path = self.tasks.work / "heard" / recogniser / hashlib.sha256(audio.tobytes()).hexdigest()
         if not path.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(recognition.transcribe(audio, RATE, recogniser))
+            path.write_text(recognition.transcribe(audio, RATE, recogniser, language))
         return path.read_text()
 
 

@@ -8,6 +8,7 @@ import torch
 from helpers import TINY
 
 from pulse.scoring.recognition import count_errors, error_rates
+from pulse.scoring.whisper_language import guesses_language, likeliest_language
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +46,36 @@ def test_the_rate_is_of_all_words_and_not_a_mean_of_clips():
     words = [{"model": "m", "count": n, "input": 1, "output": 0, "limited": n} for n in (1, 9)]
     rates = error_rates([{}, *({"words": clip} for clip in words)])
     assert (rates["input"], rates["output"], rates["limited"]) == (20, 0, 100)
+
+
+@pytest.mark.slow
+def test_the_transcript_overrules_a_wrong_guess_at_the_language(need):
+    need(importlib.util.find_spec("transformers"), "the asr extra is not installed")
+    import transformers as hf
+
+    torch.manual_seed(0)
+    start, welsh, english, transcribe, no_times, bore, morning = range(1, 8)
+    sizes = {"layers": 1, "attention_heads": 1, "ffn_dim": 16}
+    shape = {f"{side}_{key}": n for side in ("encoder", "decoder") for key, n in sizes.items()}
+    shape |= {"d_model": 16, "num_mel_bins": 2, "max_source_positions": 2, "vocab_size": 8}
+    ids = {"decoder_start_token_id": start, "pad_token_id": 0, "bos_token_id": 0, "eos_token_id": 0}
+    whisper = hf.WhisperForConditionalGeneration(hf.WhisperConfig(**shape, **ids))
+    assert not guesses_language(whisper)
+    config = whisper.generation_config
+    config.lang_to_id = {"<|cy|>": welsh, "<|en|>": english}
+    config.task_to_id, config.no_timestamps_token_id = {"transcribe": transcribe}, no_times
+    assert guesses_language(whisper)
+
+    # It learns that three clips in four are Welsh.
+    rows = [(welsh, bore)] * 3 + [(english, morning)]
+    labels = torch.tensor([[language, transcribe, no_times, word] for language, word in rows])
+    features, optimizer = torch.zeros(4, 2, 4), torch.optim.Adam(whisper.parameters(), 0.01)
+    for _ in range(300):
+        optimizer.zero_grad()
+        whisper(features, labels=labels).loss.backward()
+        optimizer.step()
+    choices = [likeliest_language(whisper, features[:1], text) for text in ([], [bore], [morning])]
+    assert choices == ["<|cy|>", "<|cy|>", "<|en|>"]
 
 
 @pytest.mark.slow

@@ -71,5 +71,5 @@ class NoiseScreen(nn.Module):
         return [
             f"{len(suspects)} of the {total} noise-only clips seem to hold the sound you want, "
             f"so training set them aside. Listen to the plainest cases: {names}. If the sound "
-            "is there, take such recordings out of the noise folder and train again."
+            "is there, take such stretches out of the noise, given or found, and train again."
         ]

@@ -46,7 +46,22 @@ def _recogniser(model: str) -> Any:
         ) from error
 
 
-def transcribe(audio: np.ndarray, rate: int, model: str) -> str:
+def spoken_language(audio: np.ndarray, rate: int, text: str, model: str) -> str | None:
+    """The token of the clip's language, if the recogniser is a Whisper that would guess it."""
+    from pulse.scoring.whisper_language import guesses_language, likeliest_language
+
+    recogniser = _recogniser(model)
+    if not guesses_language(recogniser.model):
+        return None
+    own_rate = recogniser.feature_extractor.sampling_rate
+    features = recogniser.feature_extractor(
+        resample(audio, rate, own_rate), sampling_rate=own_rate, return_tensors="pt"
+    ).input_features
+    tokens = recogniser.tokenizer.encode(f" {plain_words(text)}", add_special_tokens=False)
+    return likeliest_language(recogniser.model, features, tokens)
+
+
+def transcribe(audio: np.ndarray, rate: int, model: str, language: str | None = None) -> str:
     recogniser = _recogniser(model)
     own_rate = recogniser.feature_extractor.sampling_rate
     is_long = recogniser.type == "seq2seq_whisper" and len(audio) > _WHISPER_WINDOW_SECONDS * rate
@@ -55,7 +70,7 @@ def transcribe(audio: np.ndarray, rate: int, model: str) -> str:
     options: dict[str, Any] = {"return_timestamps": True} if is_long else {}
     if recogniser.type.startswith("seq2seq"):
         # The pipeline's own five beams take several times as long.
-        options["generate_kwargs"] = {"num_beams": 1}
+        options["generate_kwargs"] = {"num_beams": 1} | ({"language": language} if language else {})
     return str(recogniser(audio.astype(np.float32), **options)["text"]).strip()
 
 
@@ -80,7 +95,8 @@ def word_errors(
     """What was heard, and its errors, on each of the sides."""
     limited = output + 10 ** (-RECOGNISER_LIMIT_DB / 20) * (noisy - output)
     sounds = dict(zip(_SIDES, (noisy, output, limited), strict=True))
-    heard = {side: transcribe(audio, rate, model) for side, audio in sounds.items()}
+    language = spoken_language(noisy, rate, text, model)
+    heard = {side: transcribe(audio, rate, model, language) for side, audio in sounds.items()}
     errors = {side: count_errors(text, words) for side, words in heard.items()}
     return {"model": model, "count": len(plain_words(text).split()), "heard": heard, **errors}
 
