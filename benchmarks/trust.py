@@ -15,6 +15,13 @@ from pulse.scoring.si_snr import si_snr
 TASKS = (*BENCHMARKS, "voicebank", "new-voice", "sparse", "talk", "gaps")
 _FEW_CLIPS = 64
 _HARM_DB = -3
+_BRIEF = "--steps 1000 --validations 1"
+#: Models that erase what they were not trained on, and the task on which each does so.
+NARROW = (
+    (Run("birds", "narrow", "pulse_remix", _BRIEF), "speech"),
+    (Run("new-voice", "narrow", "pulse_remix", _BRIEF), "new-voice"),
+    (Run("new-voice", "narrow-full", "pulse_remix"), "new-voice"),
+)
 
 
 class Outcome(NamedTuple):
@@ -24,11 +31,6 @@ class Outcome(NamedTuple):
 
 def default_runs(task: str) -> list[Run]:
     return [Run(task, "default", seed=seed) for seed in range(2 if task in BENCHMARKS else 1)]
-
-
-def narrow_run(task: str) -> Run:
-    """A model that erases what it was not trained on."""
-    return Run(task, "narrow", "pulse_remix", "--steps 1000 --validations 1")
 
 
 def few_run(task: str, place: Workplace) -> Run:
@@ -68,13 +70,12 @@ def unfamiliar_rows(place: Workplace) -> Iterator[list[str]]:
         (default_runs("birds")[0], "speech"),
         (default_runs("speech")[0], "birds"),
         (default_runs("new-voice")[0], "new-voice"),
-        (narrow_run("birds"), "speech"),
-        (narrow_run("new-voice"), "new-voice"),
+        *NARROW,
     ):
         files = outcomes(run, task, place)
         harmed = [file.is_flagged for file in files if file.gain <= _HARM_DB]
         yield [
-            f"`{run.conf}`, {run.benchmark}",
+            f"`{run.conf}`, {run.benchmark}, {place.results(run)['settings']['steps']} steps",
             task,
             f"{np.mean([file.gain for file in files]):.2f}",
             f"{len(harmed)} of {len(files)}",
@@ -99,7 +100,7 @@ def main() -> None:
     rows = {task: default_runs(task) for task in TASKS}
     rows |= {f"{_FEW_CLIPS} clips of {task}": [few_run(task, place)] for task in BENCHMARKS}
     rows["voicebank, the live model"] = [Run("voicebank", "live", "pulse_live")]
-    narrow = [narrow_run(task) for task in ("birds", "new-voice")]
+    narrow = [run for run, _ in NARROW]
     place.carry_out([*(run for runs in rows.values() for run in runs), *narrow])
     print(machine(), end="\n\n")
     show(
