@@ -14,7 +14,8 @@ from pulse.io.resample import FILTER_REACH
 from pulse.nets.window import BLOCK_FRAMES
 from pulse.stft import istft, stft
 
-_PIECE_FRAMES = 4096
+# Audio above the model's rate is held in several copies, so its pieces are shorter.
+_PIECE_FRAMES, _RESAMPLED_PIECE_FRAMES = 4096, 768
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,8 @@ class Streamer:
         reach = max(net.context_frames for net in (model.net, witness) if net) * hop
         reach += model.stft.n_fft
         reach += 2 * FILTER_REACH * math.ceil(model.sample_rate / rate)
-        wanted = (
-            self.piece_seconds * model.sample_rate if self.piece_seconds else _PIECE_FRAMES * hop
-        )
+        usual = _RESAMPLED_PIECE_FRAMES if rate > model.sample_rate else _PIECE_FRAMES
+        wanted = self.piece_seconds * model.sample_rate if self.piece_seconds else usual * hop
         size, margin = (
             math.ceil(length / unit) * unit * rate // model.sample_rate
             for length in (wanted, reach)
