@@ -1,68 +1,20 @@
 """Labels as real programs write them, from the file to the segments of each recording."""
 
-import csv
-import io
-import shutil
 import tracemalloc
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
-from media import wav
+from label_files import RAVEN, put, split, textgrid
 
 from pulse import PulseError
 from pulse.data.datadir import read_datadir
-from pulse.data.events import EventOptions, segments_from_events
 from pulse.io.kaldi_tables import read_table
-from pulse.io.labels import FORMS, read_labels
-from pulse.io.text import read_lines
-
-TEN_SECONDS = wav(bytes(160_000), bits=8, width=1)
-RAVEN = "Selection|View|Channel|Begin Time (s)|End Time (s)"
+from pulse.io.labels import read_labels
 
 
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def put(name, content):
-    Path(name).parent.mkdir(parents=True, exist_ok=True)
-    Path(name).write_bytes(
-        content.replace("|", "\t").encode() if isinstance(content, str) else content
-    )
-
-
-def split(tables, recordings=("a.wav",), root="field", **options):
-    """The noisy and the noise spans, each by file. A lone text is the label file of a.wav."""
-    for name in recordings:
-        put(f"field/{name}", TEN_SECONDS)
-    for name, text in (tables if isinstance(tables, dict) else {"a.txt": tables}).items():
-        put(f"labels/{name}", text)
-    sets = segments_from_events(
-        Path(root), Path("labels"), EventOptions(margin=0, **options), Path("l")
-    )
-    spans = {}, {}
-    for found, utterances in zip(spans, sets, strict=True):
-        for u in utterances:
-            found.setdefault(u.source.removeprefix("./field/"), []).append((u.start, u.end))
-    return spans
-
-
-def textgrid(events, long=True):
-    def entry(key, value):
-        return f"  {key} = {value} " if long else str(value)
-
-    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', ""]
-    span = [entry("xmin", 0), entry("xmax", 10)]
-    lines += [*span, "tiers? <exists>", entry("size", 1), "item [1]:" * long]
-    lines += [entry("class", '"IntervalTier"'), entry("name", '"calls"'), *span]
-    lines.append(entry("intervals: size", len(events)))
-    for number, (start, end, text) in enumerate(events, 1):
-        lines += [f"intervals [{number}]:" * long, entry("xmin", start), entry("xmax", end)]
-        lines.append(entry("text", '"' + text.replace('"', '""') + '"'))
-    return "\n".join(lines)
 
 
 @pytest.mark.parametrize(
@@ -307,44 +259,6 @@ def test_stage_0_says_what_it_understood_and_keeps_tables_that_were_there(pulse)
     assert Path("data/train_noisy/wav.scp.~1~").read_text() == "mine x.wav"
 
 
-PAGES = {
-    "cp1252": "Mésange à tête noire",
-    "cp1251": "Большая синица",
-    "cp932": "シジュウカラの声",
-    "cp949": "박새 울음소리",
-    "gbk": "大山雀鸣叫",
-    "big5": "白頭翁的叫聲",
-}
-
-
-@pytest.mark.parametrize(
-    ("page", "name"), [*PAGES.items(), ("cp1250", "żuraw"), ("gbk", "鸟"), ("gbk", "目录")]
-)
-def test_the_recordings_names_tell_the_code_page(page, name, caplog):
-    table = f"file,start,end\n{name}.wav,2,3".encode(page)
-    assert split({"t.csv": table}, [f"{name}.wav", "b.wav"])[0] == {f"{name}.wav": [(2, 3)]}
-    key = name.replace(" ", "_")
-    put("wav.scp", f"{key} field/{name}.wav".encode(page))
-    put("segments", f"one {key} 1 2".encode(page))
-    assert [u.source for u in read_datadir(Path())] == [f"field/{name}.wav"]
-    assert "UTF-8" not in caplog.text
-
-
-@pytest.mark.parametrize(("page", "text"), [*PAGES.items(), ("gbk", "毫摈匪籍")])
-def test_with_no_names_the_language_tells_it_with_a_warning(page, text, caplog):
-    put("a.txt", f"1\t2\t{text}".encode(page))
-    assert read_lines(Path("a.txt")) == [f"1\t2\t{text}"] and "PULSE_ENCODING" in caplog.text
-
-
-@pytest.mark.parametrize("text", PAGES.values())
-@pytest.mark.parametrize(
-    ("stray", "meant"), [(b"5\xb0C", "5°C"), ("ворон".encode("cp1251"), "ворон")]
-)
-def test_stray_bytes_spoil_no_other_line(text, stray, meant):
-    put("a.txt", b"\n".join([text.encode(), stray, text.encode()]))
-    assert read_lines(Path("a.txt")) == [text, meant, text]
-
-
 @pytest.mark.parametrize("read", [read_labels, read_table])
 @pytest.mark.parametrize(
     "start", [b"PK\3\4", b"{" * 2_000_000, b"all is well\n" * 200_000], ids=["zip", "line", "log"]
@@ -359,104 +273,3 @@ def test_a_wrong_huge_file_is_refused_unread(read, start):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10**8 and ("not a text file" in str(refusal.value)) == start.startswith(b"PK")
-
-
-def delimited(header, row, delimiter=","):
-    def text(events):
-        stream = io.StringIO()
-        body = [row(name, a, b, label) for name, a, b, label in events]
-        csv.writer(stream, delimiter=delimiter).writerows([header.split(",")] * bool(header) + body)
-        return stream.getvalue()
-
-    return text
-
-
-# Each form's writer, of events (file, start, end, class), and whether it names the file.
-WRITERS = {
-    "Praat TextGrid": (lambda events: textgrid([event[1:] for event in events]), False),
-    "RTTM": (
-        lambda events: "\n".join(
-            f"SPEAKER {name[:-4]} 1 {a} {b - a} <NA> <NA> {label} <NA> <NA>"
-            for name, a, b, label in events
-        ),
-        True,
-    ),
-    "table with --columns": (delimited("", lambda f, a, b, c: (c, b - a, f, a), ";"), True),
-    "Sonic Visualiser": (
-        delimited("TIME,VALUE,DURATION,LABEL", lambda f, a, b, c: (a, 440, b - a, c)),
-        False,
-    ),
-    "Raven": (
-        delimited(
-            "Begin Time (s),End Time (s),Begin Path,File Offset (s),Species",
-            lambda f, a, b, c: (a, b, f"D:/field/{f}".replace("/", "\\"), a, c),
-            "\t",
-        ),
-        True,
-    ),
-    "Kaleidoscope": (
-        delimited(
-            "FOLDER,IN FILE,OFFSET,DURATION,MANUAL ID",
-            lambda f, a, b, c: (*f.rpartition("/")[::2], a, b - a, c),
-        ),
-        True,
-    ),
-    "DCASE few-shot": (
-        delimited("Audiofilename,Starttime,Endtime,Q", lambda f, a, b, c: (f, a, b, "POS")),
-        True,
-    ),
-    "table with a column for each class": (
-        delimited(
-            "file,start_time,end_time,wren,Сова,c3",
-            lambda f, a, b, c: (f, a, b, *(int(c == name) for name in ("wren", "Сова", "c3"))),
-        ),
-        True,
-    ),
-    "table": (delimited("filename,onset,offset,event_label", lambda *event: event, "\t"), True),
-    "Audacity": (delimited("", lambda f, a, b, c: (a, b, c), "\t"), False),
-    "table with no header": (delimited("", lambda *event: event), True),
-}
-PIECES = st.sampled_from([*"aA12._- ,;'\"#()é鳥я", "Total", "start", "1.5", ".wav", "_labels"])
-STEMS = (
-    st.lists(PIECES, min_size=1, max_size=4)
-    .map("".join)
-    .filter(lambda s: s[0] not in ". " and s[-1] != " " and "  " not in s)
-)
-PATHS = st.tuples(st.sampled_from(["", "site1/", "site2/", "site1/may 2/"]), STEMS).map(
-    "{0[0]}{0[1]}.wav".format
-)
-SPANS = st.dictionaries(
-    st.integers(0, 9), st.sampled_from(["wren", "Сова", "c3"]), min_size=1, max_size=3
-)
-
-
-@pytest.mark.parametrize("form", FORMS)
-@settings(
-    derandomize=True,
-    deadline=None,
-    database=None,
-    max_examples=30,
-    suppress_health_check=list(HealthCheck),
-)
-@given(st.dictionaries(PATHS, SPANS, min_size=1, max_size=4))
-def test_labels_come_back_as_the_same_events_on_the_same_recordings(form, labelled):
-    for folder in ("field", "labels"):
-        shutil.rmtree(folder, ignore_errors=True)
-    events = {
-        name: [
-            (name, second + 0.25, second + 0.75, label) for second, label in sorted(spans.items())
-        ]
-        for name, spans in labelled.items()
-    }
-    text, names_files = WRITERS[form]
-    if names_files:
-        tables = {"all.txt": text([event for found in events.values() for event in found])}
-    else:
-        tables = {f"{name[:-4]}.txt": text(found) for name, found in events.items()}
-    columns = "label,duration,file,start" if "--columns" in form else None
-    noisy, _ = split(tables, events, columns=columns)
-    assert noisy == {name: [event[1:3] for event in found] for name, found in events.items()}
-    read = [read_labels(Path("labels", name), columns=columns) for name in tables]
-    classes = [e.label for labels in read for found in labels.events.values() for e in found]
-    given = [event[3] * ("few-shot" not in form) for found in events.values() for event in found]
-    assert {labels.form for labels in read} == {form} and classes == given
