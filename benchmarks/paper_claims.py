@@ -1,15 +1,14 @@
 """The paper's five rows on speech, scaled down, and which of its claims hold at that scale.
 
-python -m benchmarks.paper_claims CORPUS WORK [--steps 800] [--clips 64]
+python -m benchmarks.paper_claims CORPUS WORK [--steps 1000] [--clips 64]
 
-Every row has its own YAML's net and loss, and the same steps of the same number of clips. Its rate
+Every row has its own YAML's net and loss, and the same number of steps and of patches. Its rate
 and its prior are tuned on the valid split with the first seed. Finished runs are kept.
 """
 
 import argparse
 import math
 import os
-import shutil
 import subprocess
 import sys
 import time
@@ -24,20 +23,25 @@ import soundfile
 import torch
 
 from benchmarks.common import RATE, machine, show
-from pulse import Enhancer, PulseError
+from benchmarks.patch_baselines import MixitOnPatches, SupervisedOnPatches
+from pulse import Enhancer
 from pulse.allocator import keep_freed_memory
 from pulse.bin.main import dispatch
 from pulse.config.parsing import parse_settings
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
+from pulse.inference.model import Model
 from pulse.io.digests import digest
 from pulse.io.versioned import read_json, write_json
+from pulse.methods.method import chosen_method
+from pulse.nets import build_net
 from pulse.recipe.experiment import Experiment
-from pulse.recipe.fit import Fit
 from pulse.recipe.pipeline import Pipeline
 from pulse.scoring.si_snr import si_snr
+from pulse.training.gradients import accumulate_gradients
+from pulse.training.optimizers import Optimizer
 from pulse.training.ranks import Ranks
-from pulse.training.trainer import Order
+from pulse.training.validation import validate
 
 CONF = Path(__file__).parents[1] / "egs/timit_demand/conf"
 #: For each YAML, the row's title and the paper's SI-SNRi in dB.
@@ -60,11 +64,9 @@ SEEDS = range(3)
 _RATE_FACTORS = (1 / 27, 1 / 9, 1 / 3, 1, 3, 9, 27)
 _PRIORS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 _USELESS_DB = 0.2
-# Only the last step is validated: a checkpoint of the warm-up would not show the paper's loss.
-_SHARED = {"batch_size": 4, "schedule": "decay", "validations": 1}
-# Of each clip, the PU rows see patches and the baselines frames. As on whole clips, a step of the
-# baselines' larger net then takes three times as long.
-_PATCHES, _FRAMES = 80, 8
+# In so few steps nothing overfits, and dropout only keeps the nets from learning.
+_SHARED = {"batch_size": 8, "patches": 8, "schedule": "decay", "dropout": 0}
+_BASELINES = {"supervised": (SupervisedOnPatches, 1), "mixit": (MixitOnPatches, 3)}
 
 
 @dataclass(frozen=True)
@@ -72,8 +74,8 @@ class Row:
     settings: Settings
     #: Test SI-SNRi of each seed. A run that diverged, or silenced a clip, has minus infinity.
     scores: list[float]
-    collapsed: int
-    step_seconds: float
+    seconds: float
+    corrected: float
 
 
 @dataclass(frozen=True)
@@ -105,45 +107,28 @@ class Study:
 
     def untuned(self, conf: str) -> Settings:
         settings = parse_settings(["--conf", str(CONF / f"{conf}.yaml")])
-        part = {"patches": _PATCHES} if _is_pu(settings) else {"crop_frames": _FRAMES}
         rate = settings.train.learning_rate / 3
-        return settings.changed(steps=self.steps, learning_rate=rate, **_SHARED, **part)
+        return settings.changed(steps=self.steps, learning_rate=rate, **_SHARED)
 
-    def experiment(self, settings: Settings) -> Experiment:
-        return Experiment(self.work / "claims/exp" / digest(settings.flat(), self.clips))
+    def folder(self, settings: Settings) -> Path:
+        return self.work / "claims/runs" / digest(settings.flat(), self.clips)
 
     def train(self, settings: Settings, dump: Path) -> dict[str, Any]:
         """Returns the run's record, whose `valid` is None if it diverged or silenced a clip."""
-        experiment = self.experiment(settings)
-        if (path := experiment.folder / "record.json").exists():
-            return read_json(path)
-        shutil.rmtree(experiment.folder, ignore_errors=True)
-        record: dict[str, Any] = {"valid": None, "collapsed": True}
-        times = [time.process_time()]
-
-        def poll() -> Order:
-            times.append(time.process_time())
-            return Order.GO_ON
-
-        data = TrainingData.open(dump, settings.uses_references)
-        try:
-            Fit(settings, data, experiment, Ranks()).run(poll)
-        except PulseError as error:
-            if "not finite" not in str(error):
-                raise
-        else:
-            summary = experiment.summary()
-            record["collapsed"] = summary["collapsed"]
-            if not any("silent_clips" in line for line in summary["history"]):
-                record["valid"] = summary["validation_score"]
-        write_json(path, record | {"step_seconds": float(np.median(np.diff(times)))})
+        if not (path := self.folder(settings) / "record.json").exists():
+            data, began = TrainingData.open(dump, settings.uses_references), time.process_time()
+            model, corrected = fit(settings, data)
+            seconds = time.process_time() - began
+            path.parent.mkdir(parents=True, exist_ok=True)
+            model.save(path.with_name("model.pt"))
+            result = validate(model, data, "si_snri", Ranks())
+            valid = None if result.silent else result.mean
+            write_json(path, {"valid": valid, "seconds": seconds, "corrected": corrected})
         return read_json(path)
 
     def test(self, settings: Settings) -> float:
-        if not (experiment := self.experiment(settings)).is_trained:
-            return -math.inf
-        if not (path := experiment.folder / "test.json").exists():
-            enhancer, gains = Enhancer(experiment.model), []
+        if not (path := self.folder(settings) / "test.json").exists():
+            enhancer, gains = Enhancer(path.with_name("model.pt")), []
             for pair in zip(self.files("test", "noisy"), self.files("test", "clean"), strict=True):
                 noisy, clean = (soundfile.read(file, dtype="float32")[0] for file in pair)
                 gains.append(si_snr(enhancer(noisy, RATE), clean) - si_snr(noisy, clean))
@@ -171,9 +156,28 @@ class Study:
         return Row(
             best,
             [self.test(run) for run in runs],
-            sum(record["collapsed"] for record in records),
-            float(np.mean([record["step_seconds"] for record in records])),
+            *(float(np.mean([r[key] for r in records])) for key in ("seconds", "corrected")),
         )
+
+
+def fit(settings: Settings, data: TrainingData) -> tuple[Model, float]:
+    """The last step's model, and the share of the paper's-loss steps that nnPU corrected.
+
+    This is stage 3 less its checks, which would take longer than these runs do.
+    """
+    torch.manual_seed(settings.train.seed)
+    if _is_pu(settings):
+        phase = chosen_method(settings).plan(settings, data)[-1]
+    else:
+        kind, outputs = _BASELINES[settings.method.method]
+        phase = kind(build_net(settings, outputs), settings, data)
+    optimizer, corrected = Optimizer(phase.net, phase.plan, phase.steps), []
+    for step in range(phase.steps):
+        log = accumulate_gradients(phase, step, Ranks(), settings.train.batch_size).log
+        optimizer.step(step)
+        if step >= settings.own["logistic_warmup"] * phase.steps:
+            corrected.append(log.get("corrected", 0))
+    return Model(phase.net, settings), float(np.mean(corrected))
 
 
 def climb(
@@ -228,11 +232,11 @@ def show_tables(rows: dict[str, Row]) -> None:
     lines = [
         (
             *(ROWS[conf][0], _mean(row.scores), f"{ROWS[conf][1]:.2f}"),
-            *(_tuned_values(row.settings), str(row.collapsed), f"{row.step_seconds:.2f}"),
+            *(_tuned_values(row.settings), f"{row.corrected:.0%}", f"{row.seconds:.0f}"),
         )
         for conf, row in rows.items()
     ]
-    show(("method", "SI-SNRi (dB)", "in the paper", "tuned", "collapsed", "CPU s a step"), lines)
+    show(("method", "SI-SNRi (dB)", "in the paper", "tuned", "corrected", "CPU s"), lines)
     ours, claims = rows["pulse"].scores, []
     for claim, (conf, least) in CLAIMS.items():
         lead = (sum(ours) - sum(rows[conf].scores)) / len(SEEDS)
@@ -245,7 +249,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("corpus", type=Path, help="the recordings, with their mix.py")
     parser.add_argument("work", type=Path, help="folder for the clips and the experiments")
-    parser.add_argument("--steps", type=int, default=800, help="length of every run")
+    parser.add_argument("--steps", type=int, default=1000, help="length of every run")
     parser.add_argument("--clips", type=int, default=64, help="most clips to validate and test on")
     options = parser.parse_args()
     study = Study(options.work.absolute(), options.steps, options.clips)
