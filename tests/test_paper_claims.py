@@ -1,11 +1,21 @@
-"""How benchmarks.paper_claims tunes a row and judges a claim."""
+"""How benchmarks.paper_claims tunes a row, trains a baseline and judges a claim."""
 
 from math import inf
+from pathlib import Path
+from unittest.mock import MagicMock
 
 import pytest
+import torch
+from helpers import calls, noise, settings
 
 from benchmarks.paper_claims import climb, verdict
+from benchmarks.patch_baselines import MixitOnPatches, SupervisedOnPatches
 from pulse.config.settings import Settings
+from pulse.data.features import TrainingData
+from pulse.methods.mixit import MixitPhase
+from pulse.methods.supervised import SupervisedPhase
+from pulse.nets import build_net
+from pulse.stft import stft
 
 
 @pytest.mark.parametrize(
@@ -34,3 +44,28 @@ def test_tuning_ends_at_a_peak(scores, best):
 )
 def test_a_claim_needs_every_seed(ours, theirs, lead, words):
     assert verdict(ours, theirs, lead) == words
+
+
+def one_clip(spectrum, reference=None):
+    methods = {"spectrum.return_value": spectrum, "reference.return_value": reference}
+    return MagicMock(folder=Path("clips"), __len__=lambda _: 1, **methods)
+
+
+@pytest.mark.parametrize(
+    ("conf", "on_patches", "on_clips", "outputs"),
+    [
+        ("supervised", SupervisedOnPatches, SupervisedPhase, 1),
+        ("mixit", MixitOnPatches, MixitPhase, 3),
+    ],
+)
+def test_a_baseline_has_its_own_loss_on_patches(conf, on_patches, on_clips, outputs):
+    keys = settings(conf, "--patches 200 --dropout 0 --clip-samples 4000")
+    clean, other = stft(calls(1), keys.stft)[20:37], stft(noise(1), keys.stft)[20:37]
+    noisy, noises = one_clip(clean + other, clean), one_clip(other[::-1])
+    torch.manual_seed(0)
+    net, losses = build_net(keys, outputs), []
+    for kind in (on_patches, on_clips):
+        phase = kind(net, keys, TrainingData(noisy, noises, noisy, noises))
+        with torch.no_grad():
+            losses.append(phase.terms([torch.tensor(a)[None] for a in phase.example(0)], 0).item())
+    assert losses[0] == pytest.approx(losses[1], rel=0.1)
