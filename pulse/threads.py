@@ -1,6 +1,7 @@
 """Threads whose arithmetic is that of the thread that starts them."""
 
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import torch
 
@@ -10,3 +11,23 @@ def helper_threads(count: int) -> ThreadPoolExecutor:
     # the cores, and rounds differently, so a resumed run would differ from an unbroken one.
     threads = torch.get_num_threads()
     return ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(threads,))
+
+
+class Chores:
+    """Work that is done in order: on the helper if there is one, and otherwise at once."""
+
+    def __init__(self, helper: ThreadPoolExecutor | None = None) -> None:
+        self._helper = helper
+        self._running: Future[None] | None = None
+
+    def start(self, work: Callable[[], None]) -> None:
+        self.wait()
+        if self._helper:
+            self._running = self._helper.submit(work)
+        else:
+            work()
+
+    def wait(self) -> None:
+        running, self._running = self._running, None
+        if running:
+            running.result()

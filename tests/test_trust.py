@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -16,8 +17,10 @@ from pulse.data.features import TrainingData
 from pulse.inference.harm import HarmWatch, is_widespread, name_times
 from pulse.inference.model import Model
 from pulse.phases.presence import share_with_sound
+from pulse.phases.screening import NoiseScreen
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.fit import Fit
+from pulse.training.checkpoints import Checkpoints
 from pulse.training.diagnosis import collapse_warning
 from pulse.training.ranks import Ranks
 from pulse.training.trainer import Order
@@ -158,13 +161,26 @@ def test_a_slow_decline_is_refused(recipe, tmp_path, monkeypatch):
     assert fit(recipe, tmp_path, flags).summary()["selected_step"] == 3
 
 
-def test_a_second_thread_changes_no_weight(recipe, tmp_path):
+def test_a_second_thread_changes_no_weight(recipe, tmp_path, monkeypatch):
     threads, results = torch.get_num_threads(), []
+    listen = NoiseScreen.listen
+
+    def listen_slowly(screen, step, mask_of):
+        time.sleep(0.05)
+        listen(screen, step, mask_of)
+
+    # A screen that starts at once and lags, and whose verdicts decide what is set aside.
+    monkeypatch.setattr(NoiseScreen, "listen", listen_slowly)
+    monkeypatch.setattr("pulse.phases.screening._EARLIEST_STEP", 0)
+    monkeypatch.setattr("pulse.phases.screening._START", 0)
     for count in (1, 2):
         torch.set_num_threads(count)
         try:
             flags = "--teacher filter --steps 24 --rounds 5"
-            results.append(weights(fit(recipe, tmp_path / str(count), flags).model))
+            experiment = fit(recipe, tmp_path / str(count), flags)
+            student = Checkpoints(experiment.checkpoints).load_newest()["phases"][-1]["phase"]
+            assert student["screen.kept"].all()
+            results.append(torch.cat([weights(experiment.model), student["screen.kept"]]))
             assert torch.get_num_threads() == count
         finally:
             torch.set_num_threads(threads)

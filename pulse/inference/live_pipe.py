@@ -3,9 +3,9 @@
 import io
 import logging
 import sys
-from concurrent.futures import Future
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -17,7 +17,7 @@ from pulse.inference.streaming import Streamer
 from pulse.io.audio_writer import choose_encoding
 from pulse.io.sources import STANDARD_STREAM
 from pulse.io.wav_stream import WavStreamReader, WavStreamWriter, starts_as_wav
-from pulse.threads import helper_threads
+from pulse.threads import Chores, helper_threads
 
 logger = logging.getLogger(__name__)
 # The check for harm takes this many frames at a time, and hears the end of the last ones again.
@@ -68,7 +68,7 @@ class _HarmCheck:
         self._blocks: list[np.ndarray] = []
         #: The samples that have come, and those that have gone to the check.
         self._heard = self._checked = 0
-        self._running: Future[None] | None = None
+        self._checks = Chores(self._helper)
         self._is_flagged = False
 
     def add(self, block: np.ndarray) -> None:
@@ -82,22 +82,17 @@ class _HarmCheck:
         """Whether there was a warning."""
         if self._heard > self._checked:
             self._submit()
-        self._wait()
+        self._checks.wait()
         return self._is_flagged
 
     def close(self) -> None:
         self._helper.shutdown()
 
     def _submit(self) -> None:
-        self._wait()
         audio = np.concatenate(self._blocks)
         start, fresh = (self._heard - len(audio)) / self._rate, self._checked / self._rate
-        self._running = self._helper.submit(self._check, audio, start, fresh)
+        self._checks.start(partial(self._check, audio, start, fresh))
         self._blocks, self._checked = [audio[-self._lead :]], self._heard
-
-    def _wait(self) -> None:
-        if self._running:
-            self._running.result()
 
     def _check(self, audio: np.ndarray, start: float, fresh: float) -> None:
         found = self._streamer.watched(audio, self._rate)[1].suspects()

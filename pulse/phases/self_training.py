@@ -52,6 +52,13 @@ class SelfTraining(TargetedPhase):
         shares = np.linspace(_FIRST_RELABELLING, _LAST_RELABELLING, rounds - 1)
         self._relabel_at = (shares * self.steps).astype(int)
 
+    def train(self, mode: bool = True) -> "SelfTraining":
+        # The screen may be listening to the average on another thread, with no dropout.
+        self.training = mode
+        for child in self.children():
+            child.train(mode and child is not self.average)
+        return self
+
     @property
     def result(self) -> MaskNet:
         return self.average
@@ -64,6 +71,7 @@ class SelfTraining(TargetedPhase):
         return int((self._relabel_at <= step).sum()) > int(self.round)
 
     def begin_round(self, step: int) -> None:
+        self.chores.wait()
         self.labeller.load_state_dict(self.average.state_dict())
         self.round.fill_(int((self._relabel_at <= step).sum()))
 
@@ -78,7 +86,8 @@ class SelfTraining(TargetedPhase):
         for kept, statistics in zip(self.average.buffers(), self.net.buffers(), strict=True):
             kept.copy_(statistics)
         if self.screen:
-            self.screen.listen(step, partial(self.mask, soft_mask(self.average)))
+            mask_of = partial(self.mask, soft_mask(self.average))
+            self.chores.start(partial(self.screen.listen, step, mask_of))
 
     def report(self) -> Report:
         return Report(self.screen.warnings() if self.screen else [])

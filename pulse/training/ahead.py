@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import torch
 
-from pulse.threads import helper_threads
+from pulse.threads import Chores, helper_threads
 from pulse.training.phase import Example, Phase
 from pulse.training.ranks import Ranks
 
@@ -26,8 +26,11 @@ def example_source(phase: Phase, ranks: Ranks) -> Iterator[Callable[[int], Examp
     torch.set_num_threads(max(1, threads // 2))
     helper, phase.threads = helper_threads(1), min(2, threads)
     try:
-        yield _Ahead(phase, ranks, helper).examples
+        with helper_threads(1) as second_helper:
+            phase.chores = Chores(second_helper)
+            yield _Ahead(phase, ranks, helper).examples
     finally:
+        phase.chores = Chores()
         helper.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from pulse.config.settings import TrainSettings
 from pulse.nets import MaskNet
+from pulse.threads import Chores
 
 Example = tuple[np.ndarray, ...]
 
@@ -39,6 +40,8 @@ class Phase(nn.Module):
     def __init__(self, net: MaskNet, plan: TrainSettings, examples_an_epoch: int) -> None:
         super().__init__()
         self.net, self.plan = net, plan
+        #: For work that `after_step` leaves to run beside the next step.
+        self.chores = Chores()
         self.steps_per_epoch = -(-examples_an_epoch // plan.batch_size)
         steps = plan.steps or plan.epochs * self.steps_per_epoch
         self.steps = min(steps, plan.max_steps or steps)

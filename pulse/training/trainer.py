@@ -105,6 +105,7 @@ class Trainer(Generic[AnyPhase]):
                 if record.recent:
                     bar.set_postfix(loss=record.recent[-1]["loss"], refresh=False)
                 if order := poll():
+                    phase.chores.wait()
                     self._save()
                 if order == Order.STOP:
                     return False
@@ -118,6 +119,7 @@ class Trainer(Generic[AnyPhase]):
                 f"{record.step + 1}; lower learning_rate, under a new tag"
             )
         optimizer.step(record.step)
+        phase.chores.wait()
         phase.after_step(record.step)
         record.step += 1
         record.recent.append(objective.log)
@@ -127,11 +129,13 @@ class Trainer(Generic[AnyPhase]):
             self._log(phase, record, _means(record.recent))
             record.recent.clear()
         if is_last:
+            phase.chores.wait()
             phase.finish()
         if phase is self.phases[-1] and (is_last or self.judge.is_due(record.step)):
             self._validate(phase, record)
 
     def _validate(self, phase: Phase, record: Record) -> None:
+        phase.chores.wait()
         for statistics in phase.result.buffers():
             self.ranks.copy_from_first(statistics)
         verdict, values = self.judge.judge(record.step)
