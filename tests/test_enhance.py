@@ -8,6 +8,7 @@ from helpers import RATE, calls, decibels, noise, settings, write
 from pulse import Enhancer, PulseError
 from pulse.inference.detection import EventDetector
 from pulse.inference.model import WITNESS, Model, witness_net
+from pulse.inference.streaming import Streamer
 from pulse.io.labels import read_labels
 from pulse.io.resample import resample
 from pulse.nets import build_net
@@ -98,6 +99,22 @@ def test_pieces_leave_no_seam(model, rate):
     audio = resample(NOISY * np.repeat([1, 0, 0.01, 3], 3 * RATE), RATE, rate)
     whole, pieces = (Enhancer(model, piece_seconds=s)(audio, rate) for s in (100, 1))
     assert decibels(pieces - whole, whole) < -80
+
+
+def test_a_piece_holds_as_many_samples_whatever_the_rate_and_channels(model):
+    def first_piece(rate, channels):
+        audio = np.zeros((60 * rate, channels), np.float32)
+        return next(Streamer(Model.load(model)).pieces(lambda a, b: audio[a:b], rate)).noisy.size
+
+    assert [first_piece(48_000, 2), first_piece(RATE, 6)] == pytest.approx(
+        [first_piece(RATE, 1)] * 2, rel=0.05
+    )
+
+
+def test_16_bits_are_rounded_to_the_nearest(enhance, tmp_path):
+    source = write(tmp_path / "in.wav", 0.3 * NOISY[:RATE], subtype="PCM_16")
+    enhance("--max-attenuation-db", 0, source, tmp_path / "out.wav")
+    assert np.array_equal(soundfile.read(tmp_path / "out.wav")[0], soundfile.read(source)[0])
 
 
 def test_arrays_and_tensors_keep_their_type_and_shape(model):

@@ -1,13 +1,12 @@
 """Play a clip faster or slower, so that pitch, formants and tempo move together."""
 
-from functools import cache
-
 import numpy as np
 import torch
 from scipy.fft import next_fast_len
 
 from pulse.config.settings import StftSettings
-from pulse.stft import istft, window
+from pulse.quick_stft import quick_stft
+from pulse.stft import istft
 
 
 class Tape:
@@ -31,14 +30,3 @@ def _quick_length(samples: int) -> int:
     # Few distinct lengths, since each needs a plan of its own.
     step = 1 << max(1, samples.bit_length() - 6)
     return int(next_fast_len(-(-samples // step), real=True)) * step
-
-
-def quick_stft(audio: np.ndarray, stft: StftSettings) -> np.ndarray:
-    """`pulse.stft.stft` of a whole number of hops, by torch's faster transform."""
-    padded = torch.from_numpy(np.pad(audio, stft.n_fft // 2))
-    return torch.fft.rfft(padded.unfold(0, stft.n_fft, stft.hop_length) * _window(stft)).numpy()
-
-
-@cache
-def _window(stft: StftSettings) -> torch.Tensor:
-    return torch.from_numpy(window(stft))

@@ -141,7 +141,7 @@ class FileEnhancer:
                         peak = max(peak, gain * float(np.abs(samples).max()))
                     # libsndfile's Vorbis encoder overflows its stack on long writes.
                     for start in range(0, len(samples), 1 << 16):
-                        file.write(gain * samples[start : start + (1 << 16)])
+                        file.write(encoding.rounded(gain * samples[start : start + (1 << 16)]))
                 if self.labels:
                     detector.add(piece.scores, piece.spectra)
                 advance(len(piece.noisy) / reader.frames)

@@ -14,6 +14,7 @@ from pulse.errors import PulseError
 from pulse.io.tensors import load_tensors, save_tensors
 from pulse.nets import CompactNet, MaskNet, build_net
 from pulse.nets.causal import CausalNet
+from pulse.nets.mask_net import ALL_FRAMES
 
 FORMAT, FORMAT_VERSION = "PULSE model", 1
 #: What the names of the witness's weights start with, among the extras.
@@ -59,9 +60,12 @@ class Model:
         }
         save_tensors(path, FORMAT, FORMAT_VERSION, content)
 
-    def scores(self, spectrum: np.ndarray) -> Tensor:
-        """A complex STFT (frames, bins) -> a score for each bin; positive means noise."""
-        return _scores(self.net, _features(self.net, spectrum))
+    def scores(self, spectrum: np.ndarray, frames: slice = ALL_FRAMES) -> Tensor:
+        """A complex STFT (frames, bins) -> a score for each bin of those frames.
+
+        A positive score means noise.
+        """
+        return _scores(self.net, _features(self.net, spectrum), frames)
 
     def mask(self, spectrum: np.ndarray) -> np.ndarray:
         return self.to_mask(self.scores(spectrum)).numpy()
@@ -86,13 +90,15 @@ class Model:
         net.load_state_dict({name.removeprefix(WITNESS): self.extras[name] for name in names})
         return net.to(next(self.net.parameters()).device)
 
-    def witnessed_scores(self, spectrum: np.ndarray) -> tuple[Tensor, np.ndarray]:
+    def witnessed_scores(
+        self, spectrum: np.ndarray, frames: slice = ALL_FRAMES
+    ) -> tuple[Tensor, np.ndarray]:
         """`scores`, and the witness's mask."""
         assert self.witness
         features = _features(self.witness, spectrum)
         is_alike = type(self.net) is CompactNet and self.net.steady_end
-        scores = _scores(self.net, features) if is_alike else self.scores(spectrum)
-        return scores, (-_scores(self.witness, features)).sigmoid().numpy()
+        scores = _scores(self.net, features, frames) if is_alike else self.scores(spectrum, frames)
+        return scores, _scores(self.witness, features, frames).neg_().sigmoid_().numpy()
 
 
 def witness_net(bins: int) -> MaskNet:
@@ -107,11 +113,11 @@ def _features(net: MaskNet, spectrum: np.ndarray) -> Tensor:
 
 
 @torch.no_grad()
-def _scores(net: MaskNet, features: Tensor) -> Tensor:
-    parts = []
+def _scores(net: MaskNet, features: Tensor, frames: slice) -> Tensor:
+    parts, wanted = [], range(features.shape[1])[frames]
     # In tiles, so that the activations stay small.
-    for start in range(0, features.shape[1], net.frames_at_once):
-        first, stop = max(0, start - net.reach), start + net.frames_at_once
+    for start in wanted[:: net.frames_at_once]:
+        first, stop = max(0, start - net.reach), min(start + net.frames_at_once, wanted.stop)
         scores = net.score(features[:, first : stop + net.reach])
         parts.append(scores[0, 0, start - first : stop - first])
     return torch.cat(parts).cpu()

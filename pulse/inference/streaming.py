@@ -12,10 +12,11 @@ from pulse.inference.model import Model
 from pulse.io.polyphase import quick_resample
 from pulse.io.resample import FILTER_REACH
 from pulse.nets.window import BLOCK_FRAMES
-from pulse.stft import istft, stft
+from pulse.quick_stft import quick_stft
+from pulse.stft import istft
 
-# Audio above the model's rate is held in several copies, so its pieces are shorter.
-_PIECE_FRAMES, _RESAMPLED_PIECE_FRAMES = 4096, 768
+# Samples of all channels, so that memory depends on neither the rate nor their number.
+_PIECE_VALUES = 3 << 18
 
 
 @dataclass(frozen=True)
@@ -71,10 +72,10 @@ class Streamer:
         unit = math.lcm(hop * BLOCK_FRAMES, model.sample_rate // math.gcd(rate, model.sample_rate))
         witness = model.witness if checks else None
         reach = max(net.context_frames for net in (model.net, witness) if net) * hop
-        reach += model.stft.n_fft
-        reach += 2 * FILTER_REACH * math.ceil(model.sample_rate / rate)
-        usual = _RESAMPLED_PIECE_FRAMES if rate > model.sample_rate else _PIECE_FRAMES
-        wanted = self.piece_seconds * model.sample_rate if self.piece_seconds else usual * hop
+        reach += self._transform_reach(rate)
+        values_a_second = max(rate, model.sample_rate) * read(0, 0).shape[1]
+        usual = max(2 * reach, _PIECE_VALUES * model.sample_rate / values_a_second)
+        wanted = self.piece_seconds * model.sample_rate if self.piece_seconds else usual
         size, margin = (
             math.ceil(length / unit) * unit * rate // model.sample_rate
             for length in (wanted, reach)
@@ -83,14 +84,14 @@ class Streamer:
         while start < first + len(audio):
             kept = slice(start - first, start - first + size)
             frames = slice(*(n * model.sample_rate // rate // hop for n in (kept.start, kept.stop)))
-            channels = (self._channel(column, rate, bool(witness)) for column in audio.T)
+            channels = (self._channel(column, rate, frames, bool(witness)) for column in audio.T)
             enhanced, scores, spectra, harm = zip(*channels, strict=True)
             yield Piece(
                 audio[kept],
                 np.stack([channel[kept] for channel in enhanced], 1),
-                [channel[frames] for channel in scores],
-                [channel[frames] for channel in spectra],
-                np.stack(harm)[:, frames] if witness else None,
+                list(scores),
+                list(spectra),
+                np.stack(harm) if witness else None,
             )
             start += size
             more = read(first + len(audio), start + size + margin)
@@ -103,20 +104,32 @@ class Streamer:
         return enhanced + 10 ** (-self.max_attenuation_db / 20) * (noisy - enhanced)
 
     def _channel(
-        self, audio: np.ndarray, rate: int, checks: bool
+        self, audio: np.ndarray, rate: int, frames: slice, checks: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
-        """The enhanced audio, the scores, the STFT and the evidence of harm."""
+        """The audio, enhanced where those frames are; their scores, STFT and evidence of harm."""
         model = self.model
         inner = quick_resample(audio, rate, model.sample_rate)
-        spectrum = stft(inner, model.stft)
-        scores, opinion = (
-            model.witnessed_scores(spectrum) if checks else (model.scores(spectrum), None)
-        )
-        mask = model.to_mask(scores, self.mask).numpy()
-        kept = istft(spectrum * mask, len(inner), model.stft)
+        spectrum = quick_stft(inner, model.stft)
+        # The rest of the margin only informs the statistics, so the nets are spared it.
+        spill = math.ceil(self._transform_reach(rate) / model.stft.hop_length)
+        heard = slice(first := max(0, frames.start - spill), frames.stop + spill)
+        own = slice(frames.start - first, frames.stop - first)
+        if checks:
+            scores, opinion = model.witnessed_scores(spectrum, heard)
+        else:
+            scores, opinion = model.scores(spectrum, heard), None
+        mask, masked = model.to_mask(scores, self.mask).numpy(), np.zeros_like(spectrum)
+        np.multiply(spectrum[heard], mask, out=masked[heard])
+        kept = istft(masked, len(inner), model.stft)
         if self.keep_above_band:
             enhanced = audio - quick_resample(inner - kept, model.sample_rate, rate)[: len(audio)]
         else:
             enhanced = quick_resample(kept, model.sample_rate, rate)[: len(audio)]
-        harm = None if opinion is None else evidence(spectrum, self.limited(mask, 1), opinion)
-        return self.limited(enhanced, audio), scores.numpy(), spectrum, harm
+        harm = None
+        if opinion is not None:
+            harm = evidence(spectrum[frames], self.limited(mask[own], 1), opinion[own])
+        return self.limited(enhanced, audio), scores[own].numpy(), spectrum[frames], harm
+
+    def _transform_reach(self, rate: int) -> int:
+        """Samples at the model's rate over which the STFT and the resampling spread a change."""
+        return self.model.stft.n_fft + 2 * FILTER_REACH * math.ceil(self.model.sample_rate / rate)

@@ -38,6 +38,12 @@ class Encoding:
         allowed = soundfile.check_format(self.format, "FLOAT")
         return replace(self, subtype="FLOAT") if allowed else None
 
+    def rounded(self, samples: np.ndarray) -> np.ndarray:
+        """libsndfile would round 16 bits down, which adds an offset, and is slow at it."""
+        if self.subtype != "PCM_16":
+            return samples
+        return np.rint(32768 * samples).clip(-32768, 32767).astype(np.int16)
+
 
 def choose_encoding(path: Path | str, source_subtype: str, values: int) -> Encoding:
     """The container that `path` names, with the source's sample format if it fits.

@@ -139,7 +139,7 @@ class WavStreamWriter:
     def write(self, samples: np.ndarray) -> None:
         if self._encoding.clips:
             self.clipped += int(np.count_nonzero(np.abs(samples) > 1))
-        raw = io.BytesIO()
+        raw, samples = io.BytesIO(), self._encoding.rounded(samples)
         soundfile.write(raw, samples, self._rate, self._encoding.subtype, "LITTLE", "RAW")
         self._sample_bytes += self._stream.write(raw.getbuffer())
         self._stream.flush()

@@ -42,7 +42,13 @@ def floor_features(
         0.25 * (log_power - overall[:, block]),
         0.35 * (log_power - mean[:, block]),
     )
-    return torch.stack(planes, -1)
+    # Several times as fast as stacking along the last axis.
+    return torch.stack(planes, 1).permute(0, 2, 3, 1).contiguous()
+
+
+def _sum(spare: Tensor, other: Tensor) -> Tensor:
+    """Overwrites `spare` unless a gradient needs it, so that less passes through the cache."""
+    return spare + other if spare.requires_grad else spare.add_(other)
 
 
 class _Conv(nn.Conv2d):
@@ -68,7 +74,7 @@ class _Residual(_Conv):
         super().__init__(channels, channels, causal, dilation, bands)
 
     def forward(self, input: Tensor, past: Past) -> Tensor:  # type: ignore[override]
-        return input + super().forward(input, past).relu()
+        return _sum(super().forward(input, past).relu_(), input)
 
 
 class _Layers(nn.ModuleList):
@@ -96,12 +102,12 @@ class _WideContext(nn.Module):
         self.up = nn.Linear(coarse, _FOLD * width)
 
     def forward(self, fine: Tensor, past: Past) -> Tensor:
-        coarse = self.down(fine.flatten(2).unflatten(2, (self.bands, -1))).relu()
+        coarse = self.down(fine.flatten(2).unflatten(2, (self.bands, -1))).relu_()
         coarse = self.before(coarse, past)
         normalised = functional.layer_norm(coarse, (self.down.out_features,))
         whole = self.whole(self.gather(normalised.flatten(2).unsqueeze(2)).relu(), past)
-        coarse = coarse + self.scatter(whole).reshape_as(coarse)
-        return fine + self.up(self.after(coarse, past)).reshape_as(fine)
+        coarse = _sum(self.scatter(whole).reshape_as(coarse), coarse)
+        return _sum(self.up(self.after(coarse, past)).reshape_as(fine), fine)
 
 
 class CompactNet(MaskNet):
@@ -156,11 +162,11 @@ class CompactNet(MaskNet):
         # The Nyquist bin is left out, and takes its neighbour's score.
         planes = features[:, :, :-1]
         fine = self.stem(planes.flatten(2).unflatten(2, (self.bands, -1)), past)
-        fine = self.body((fine + self.position.view(self.bands, -1)).relu(), past)
+        fine = self.body(_sum(fine, self.position.view(self.bands, -1)).relu_(), past)
         # Each bin gets a bias, and a gain on its own first two planes.
         head = self.head(self.fine(fine, past)).flatten(2).unflatten(2, (-1, self.outputs, 3))
         bias, floor_gain, level_gain = head.unbind(-1)
-        scores = bias + floor_gain * planes[..., :1] + level_gain * planes[..., 1:2]
+        scores = _sum(_sum(floor_gain * planes[..., :1], bias), level_gain * planes[..., 1:2])
         return torch.cat([scores, scores[:, :, -1:]], 2).permute(0, 3, 1, 2)
 
 
