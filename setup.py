@@ -9,7 +9,7 @@ VERSION = re.findall(r'__version__ = "(.+)"', (HERE / "pulse/__init__.py").read_
 setup(
     name="pulse-se",
     version=VERSION,
-    description="Train an audio denoiser from noisy and noise-only recordings",
+    description="Train an audio denoiser from noisy recordings, with no clean audio",
     long_description=(HERE / "README.md").read_text("utf-8"),
     long_description_content_type="text/markdown",
     python_requires=">=3.10",

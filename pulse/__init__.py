@@ -1,4 +1,4 @@
-"""PULSE: train an audio denoiser from noisy and noise-only recordings."""
+"""PULSE: train an audio denoiser from noisy recordings, with no clean audio."""
 
 from typing import TYPE_CHECKING, Any
 
