@@ -222,25 +222,33 @@ def _tuned_values(settings: Settings) -> str:
     return f"rate {settings.train.learning_rate:.2g}{prior}"
 
 
-def _mean(scores: Sequence[float]) -> str:
-    if failed := scores.count(-math.inf):
-        return f"no mean: {failed} failed"
-    return f"{np.mean(scores):.2f} ({np.std(scores, ddof=1):.2f})"
+def _each(scores: Sequence[float]) -> str:
+    return ", ".join(f"{score:.2f}" if math.isfinite(score) else "failed" for score in scores)
+
+
+def mean_lead(ours: Sequence[float], theirs: Sequence[float]) -> str:
+    """Over the seeds that did not fail."""
+    rows = [[score for score in row if math.isfinite(score)] for row in (ours, theirs)]
+    return f"{np.mean(rows[0]) - np.mean(rows[1]):+.2f}" if all(rows) else "-"
+
+
+def _corrected(row: Row) -> str:
+    is_corrected = _is_pu(row.settings) and row.settings.own["risk"] == "nnpu"
+    return f"{row.corrected:.0%}" if is_corrected else "-"
 
 
 def show_tables(rows: dict[str, Row]) -> None:
     lines = [
         (
-            *(ROWS[conf][0], _mean(row.scores), f"{ROWS[conf][1]:.2f}"),
-            *(_tuned_values(row.settings), f"{row.corrected:.0%}", f"{row.seconds:.0f}"),
+            *(ROWS[conf][0], _each(row.scores), f"{ROWS[conf][1]:.2f}"),
+            *(_tuned_values(row.settings), _corrected(row), f"{row.seconds:.0f}"),
         )
         for conf, row in rows.items()
     ]
     show(("method", "SI-SNRi (dB)", "in the paper", "tuned", "corrected", "CPU s"), lines)
     ours, claims = rows["pulse"].scores, []
     for claim, (conf, least) in CLAIMS.items():
-        lead = (sum(ours) - sum(rows[conf].scores)) / len(SEEDS)
-        leads = (f"{lead:+.2f}", f"{ROWS['pulse'][1] - ROWS[conf][1]:+.2f}")
+        leads = (mean_lead(ours, rows[conf].scores), f"{ROWS['pulse'][1] - ROWS[conf][1]:+.2f}")
         claims.append((claim, *leads, verdict(ours, rows[conf].scores, least)))
     show(("claim", "PULSE's lead (dB)", "in the paper", "at this scale"), claims)
 

@@ -9,7 +9,7 @@ from benchmarks.common import machine, on_cores, run_measured, show
 from benchmarks.runs import Run, Workplace
 
 #: The short setting of docs/new-corpus.md.
-SHORT = Run("speech", "quick", flags="--steps 1500 --rounds 6 --validations 2")
+SHORT = Run("speech", "quick", flags="--steps 1000 --rounds 4 --validations 1")
 TIMED = Run("speech", "timed", flags="--steps 1500 --rounds 3 --validations 2")
 
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 from helpers import calls, noise, settings
 
-from benchmarks.paper_claims import climb, verdict
+from benchmarks.paper_claims import climb, mean_lead, verdict
 from benchmarks.patch_baselines import MixitOnPatches, SupervisedOnPatches
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
@@ -69,3 +69,8 @@ def test_a_baseline_has_its_own_loss_on_patches(conf, on_patches, on_clips, outp
         with torch.no_grad():
             losses.append(phase.terms([torch.tensor(a)[None] for a in phase.example(0)], 0).item())
     assert losses[0] == pytest.approx(losses[1], rel=0.1)
+
+
+def test_a_failed_seed_is_left_out_of_the_lead():
+    assert mean_lead([3.0, 2.0, 4.0], [1.0, -math.inf, 0.0]) == "+2.50"
+    assert mean_lead([3.0, 2.0, 4.0], [-math.inf] * 3) == "-"
