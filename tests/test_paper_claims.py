@@ -72,5 +72,5 @@ def test_a_baseline_has_its_own_loss_on_patches(conf, on_patches, on_clips, outp
 
 
 def test_a_failed_seed_is_left_out_of_the_lead():
-    assert mean_lead([3.0, 2.0, 4.0], [1.0, -math.inf, 0.0]) == "+2.50"
-    assert mean_lead([3.0, 2.0, 4.0], [-math.inf] * 3) == "-"
+    assert mean_lead([3.0, 2.0, 4.0], [1.0, -inf, 0.0]) == "+2.50"
+    assert mean_lead([3.0, 2.0, 4.0], [-inf] * 3) == "-"
