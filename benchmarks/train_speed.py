@@ -30,6 +30,8 @@ def main() -> None:
     with subprocess.Popen(on_cores(2, [sys.executable, "-c", "while True: pass"])) as busy:
         try:
             times["two cores, beside a busy process"] = seconds(2)
+            # The machine's own loss when both cores are in use, as with shared hardware.
+            times["one core, while that process has the other"] = seconds(1)
         finally:
             busy.kill()
     print(machine(), end="\n\n")

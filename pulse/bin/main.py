@@ -4,6 +4,7 @@ import argparse
 import importlib
 import io
 import logging
+import os
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -88,6 +89,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if name in ("-h", "--help", "--version"):
         print(f"pulse {__version__}" if name == "--version" else _overview())
         return 0
+    # Read when torch loads. A thread that spins while it waits can hold the very core that its
+    # partner needs, and beside a busy process a step then takes tens of times as long.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     return reporting_errors(name, lambda: dispatch(name, arguments))
 
 
