@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -104,6 +105,20 @@ def test_a_nodes_ranks_share_its_cpus(monkeypatch, asked, each):
     monkeypatch.setenv("OMP_NUM_THREADS", asked)
     assert "--nproc-per-node=4" in rank_starter(num_nodes=4, ngpu=0)
     assert os.environ["OMP_NUM_THREADS"] == each
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("asked", "spins"), [(None, False), ("ACTIVE", True)])
+def test_threads_that_wait_leave_their_core_unless_told_not_to(
+    finished, tmp_path, monkeypatch, asked, spins
+):
+    monkeypatch.setenv("OMP_DISPLAY_ENV", "VERBOSE")
+    monkeypatch.delenv("OMP_WAIT_POLICY", raising=False)
+    if asked:
+        monkeypatch.setenv("OMP_WAIT_POLICY", asked)
+    done = subprocess.run(train(finished, tmp_path), capture_output=True, text=True, check=True)
+    counts = re.findall(r"GOMP_SPINCOUNT = '(\d+)'", done.stderr)
+    assert {int(count) > 0 for count in counts} == {spins}
 
 
 def test_the_cpu_quotas_of_both_versions_of_cgroups_are_read(tmp_path):
