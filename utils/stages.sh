@@ -72,15 +72,17 @@ stage() {
 # run COMMAND...
 # Copy its output to the stage's log, pass signals on to it, and exit if it fails.
 run() {
-    local copier child status=0 signalled=
+    local copier child='' status=0 signalled=
+    # Before the command starts, or a signal in between would leave it running.
+    trap 'signalled=1; kill -TERM "$child" 2>/dev/null || true' INT TERM
+    trap 'kill -USR1 "$child" 2>/dev/null || true' USR1
     exec 8> >(trap '' INT TERM USR1 && exec tee -a "$_stage_log" 9>&-)
     copier=$!
     # In the background, because bash holds a signal until a foreground command ends.
     "$@" >&8 2>&8 &
     child=$!
     exec 8>&-
-    trap 'signalled=1; kill -TERM "$child" 2>/dev/null || true' INT TERM
-    trap 'kill -USR1 "$child" 2>/dev/null || true' USR1
+    [ -z "$signalled" ] || kill -TERM "$child" 2>/dev/null || true
     while kill -0 "$child" 2>/dev/null; do wait "$child" || true; done
     wait "$child" || status=$?
     wait "$copier" 2>/dev/null || true
