@@ -20,7 +20,7 @@ import pulse
 from benchmarks.common import RATE, machine, read_folder
 from benchmarks.field_tasks import Tasks
 from pulse.bin.main import dispatch
-from pulse.io.labels import read_labels
+from pulse.labels import read_labels
 from pulse.scoring import recognition
 from pulse.scoring.event_scores import Matching, Stretch, score_events
 from pulse.scoring.metrics import measure

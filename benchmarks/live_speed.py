@@ -15,8 +15,8 @@ import torch
 from benchmarks.common import RATE, machine, on_cores, private_bytes, show
 from pulse import Enhancer
 from pulse.corpora import synthetic
+from pulse.dsp.resample import resample
 from pulse.inference.model import Model
-from pulse.io.resample import resample
 
 _SECONDS, _PIPED_MINUTES = 60, 60
 

@@ -10,7 +10,7 @@ import soundfile
 
 from benchmarks.common import RATE, read_folder, run_measured, show
 from pulse import Enhancer
-from pulse.io.resample import resample
+from pulse.dsp.resample import resample
 from pulse.scoring.si_snr import si_snr
 
 STRETCH = 30 * RATE

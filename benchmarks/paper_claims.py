@@ -25,18 +25,18 @@ import torch
 from benchmarks.common import RATE, machine, show
 from benchmarks.patch_baselines import MixitOnPatches, SupervisedOnPatches
 from pulse import Enhancer
-from pulse.allocator import keep_freed_memory
 from pulse.bin.main import dispatch
 from pulse.config.parsing import parse_settings
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
 from pulse.inference.model import Model
 from pulse.io.digests import digest
-from pulse.io.versioned import read_json, write_json
+from pulse.io.files import read_json, write_json
 from pulse.methods.method import chosen_method
 from pulse.nets import build_net
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.pipeline import Pipeline
+from pulse.resources import keep_freed_memory
 from pulse.scoring.si_snr import si_snr
 from pulse.training.gradients import accumulate_gradients
 from pulse.training.optimizers import Optimizer

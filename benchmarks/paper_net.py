@@ -12,11 +12,11 @@ from torch import nn
 from benchmarks.common import RATE, fastest, machine, show
 from benchmarks.plain_net import plain_copy, plain_enhance
 from pulse import Enhancer
-from pulse.allocator import keep_freed_memory
 from pulse.config.settings import Settings
 from pulse.inference.model import Model
 from pulse.losses import nnpu_objective, pu_risk_terms
 from pulse.nets import PaperNet
+from pulse.resources import keep_freed_memory
 
 FRAMES, BINS = 196, 513
 

@@ -2,7 +2,7 @@
 
 from benchmarks.common import show
 from benchmarks.runs import Run, Workplace
-from pulse.scoring.comparison import mean_over_runs
+from pulse.scoring.tables import mean_over_runs
 
 SCALED = "--patches 16 --batch-size 8 --steps 800"
 AS_WRITTEN = "--input-norm none --init default --weight-scaling none --logistic-warmup 0"

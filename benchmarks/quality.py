@@ -8,9 +8,9 @@ import numpy as np
 
 from benchmarks.common import RATE, machine, show
 from benchmarks.runs import BENCHMARKS, SHORT, Run, Workplace
-from pulse.scoring.comparison import mean_over_runs
 from pulse.scoring.metrics import measure
 from pulse.scoring.si_snr import si_snr
+from pulse.scoring.tables import mean_over_runs
 
 #: Each row's title, YAML, flags and number of seeds.
 ROWS = {

@@ -25,7 +25,7 @@ import torch
 
 from benchmarks.common import RATE, machine, show, write_clip
 from pulse.corpora import synthetic
-from pulse.io.versioned import read_json
+from pulse.io.files import read_json
 from pulse.recipe.template import write_recipe
 
 STAGES = range(6)

@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.common import RATE, Cost, read_folder, run_measured
 from pulse import Enhancer
-from pulse.io.versioned import read_json, write_json
+from pulse.io.files import read_json, write_json
 from pulse.recipe.template import write_recipe
 from pulse.scoring.si_snr import si_snr
 

@@ -9,8 +9,8 @@ from benchmarks.common import RATE, machine, show, write_clip
 from benchmarks.common import read_folder as read
 from benchmarks.runs import BENCHMARKS, Run, Workplace
 from pulse import Enhancer
-from pulse.scoring.comparison import mean_over_runs
 from pulse.scoring.si_snr import si_snr
+from pulse.scoring.tables import mean_over_runs
 
 TASKS = (*BENCHMARKS, "voicebank", "new-voice", "sparse", "talk", "gaps")
 _FEW_CLIPS = 64

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from pulse.errors import PulseError, PulseWarning
 
 if TYPE_CHECKING:
-    from pulse.api.keywords import train
+    from pulse.api.train import train
     from pulse.inference.enhancer import Enhancer
 
 __version__ = "0.1.0"
@@ -19,7 +19,7 @@ def __getattr__(name: str) -> Any:
 
         return Enhancer
     if name == "train":
-        from pulse.api.keywords import train
+        from pulse.api.train import train
 
         return train
     raise AttributeError(f"module 'pulse' has no attribute {name!r}")

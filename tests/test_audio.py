@@ -10,11 +10,11 @@ import soundfile
 from helpers import RATE, calls, decibels, write
 
 from pulse import PulseError
-from pulse.data.excerpts import ExcerptReader
+from pulse.audio.folders import find_audio
+from pulse.audio.reader import open_audio, read_audio
+from pulse.data.clip_io import ExcerptReader
+from pulse.dsp.resample import resample
 from pulse.io.ark import read_record, write_ark
-from pulse.io.audio import open_audio, read_audio
-from pulse.io.folders import find_audio
-from pulse.io.resample import resample
 
 AUDIO = calls(3)
 

@@ -9,7 +9,7 @@ import torch
 
 from pulse.bin.main import main
 from pulse.errors import JobsFailed
-from pulse.launch.site_command import SiteCommand
+from pulse.launch.jobs import SiteCommand
 
 
 @pytest.fixture

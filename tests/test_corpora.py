@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from helpers import CONF, ROOT, TINY, Recipe, calls, decibels, noise, write
 
+from pulse.audio.reader import read_audio
 from pulse.corpora import demand
 from pulse.corpora.timit import timit_sets
 from pulse.data.datadir import read_datadir
 from pulse.data.mixing import read_mix_list
-from pulse.io.audio import read_audio
 
 SHORT = "--max-steps 20 --batch-size 2 --clip-samples 4000 --clip-seconds 0.25"
 LAYOUTS = {

@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from pulse import PulseError
-from pulse.io.download import Archive, download, fetch_and_unpack, unpack
+from pulse.corpora.download import Archive, download, fetch_and_unpack, unpack
 
 
 def zipped(name="ENV/ch01.wav"):

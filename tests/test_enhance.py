@@ -6,13 +6,13 @@ import torch
 from helpers import RATE, calls, decibels, noise, settings, write
 
 from pulse import Enhancer, PulseError
+from pulse.dsp.resample import resample
+from pulse.dsp.stft import stft
 from pulse.inference.detection import EventDetector
 from pulse.inference.model import WITNESS, Model, witness_net
 from pulse.inference.streaming import Streamer
-from pulse.io.labels import read_labels
-from pulse.io.resample import resample
+from pulse.labels import read_labels
 from pulse.nets import build_net
-from pulse.stft import stft
 
 NOISY = calls(12) + noise(12)
 

@@ -9,11 +9,10 @@ import pytest
 from helpers import RATE, TINY, calls, noise, write
 
 from pulse.config.settings import StftSettings
-from pulse.inference.detection import Criteria, EventDetector, with_confidence
-from pulse.inference.event_files import LABEL_SUFFIXES
-from pulse.io.labels import read_labels
+from pulse.dsp.stft import stft
+from pulse.inference.detection import LABEL_SUFFIXES, Criteria, EventDetector, with_confidence
+from pulse.labels import read_labels
 from pulse.scoring.event_scores import Matching, score_events
-from pulse.stft import stft
 
 #: Start, end, pitch and amplitude: a short call, a sustained one, and a faint stray.
 WHISTLES = [(1, 1.3, 2000, 0.1), (3, 6, 3000, 0.1), (8, 8.05, 1000, 0.02)]

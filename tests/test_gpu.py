@@ -13,7 +13,7 @@ from helpers import RATE, ROOT, TINY, calls, noise, settings
 from pulse import Enhancer, PulseError
 from pulse.data.features import TrainingData
 from pulse.launch.process_group import joined_ranks
-from pulse.launch.starter import rank_starter
+from pulse.launch.ranks import rank_starter
 from pulse.methods.method import plan_phases
 from pulse.recipe.rehearsal import RandomPhase
 from pulse.training.gradients import accumulate_gradients, fitting_examples

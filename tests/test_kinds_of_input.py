@@ -5,9 +5,9 @@ import pytest
 from helpers import RATE, TINY, Recipe, calls, decibels, noise, write
 from lhotse.kaldi import load_kaldi_data_dir
 
+from pulse.audio.reader import read_audio
 from pulse.data.datadir import read_datadir
 from pulse.data.mixing import read_mix_list
-from pulse.io.audio import read_audio
 from pulse.io.kaldi_tables import read_table
 from pulse.scoring.si_snr import si_snr
 

@@ -9,7 +9,7 @@ from label_files import RAVEN, put, split, textgrid
 from pulse import PulseError
 from pulse.data.datadir import read_datadir
 from pulse.io.kaldi_tables import read_table
-from pulse.io.labels import read_labels
+from pulse.labels import read_labels
 
 
 @pytest.fixture(autouse=True)

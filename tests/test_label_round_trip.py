@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from label_files import split, textgrid
 
-from pulse.io.labels import FORMS, read_labels
+from pulse.labels import FORMS, read_labels
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from pulse import PulseError
 from pulse.data.events import EventOptions, segments_from_events
 from pulse.io.kaldi_tables import read_table
-from pulse.io.labels import read_labels
+from pulse.labels import read_labels
 
 EVENTS = [(6.0, 7.25, "wren"), (1.0, 2.0, "wren"), (1.5, 2.5, "owl")]
 # Each form's header and row.

@@ -6,7 +6,7 @@ import pytest
 from helpers import CONF, PULSE
 
 from pulse import PulseError
-from pulse.launch.slurm_conf import sbatch_command
+from pulse.launch.slurm import sbatch_command
 
 
 @pytest.fixture

@@ -14,12 +14,12 @@ import torch
 from helpers import PULSE, RATE, calls, decibels, noise, write
 
 from pulse import Enhancer, PulseError
+from pulse.audio.metadata import Metadata
+from pulse.audio.wav_stream import WavStreamReader, WavStreamWriter
+from pulse.audio.writer import Encoding
+from pulse.dsp.polyphase import Polyphase, quick_resample
+from pulse.dsp.resample import resample
 from pulse.inference.model import WITNESS, Model, witness_net
-from pulse.io.audio_writer import Encoding
-from pulse.io.metadata import Metadata
-from pulse.io.polyphase import Polyphase, quick_resample
-from pulse.io.resample import resample
-from pulse.io.wav_stream import WavStreamReader, WavStreamWriter
 
 NOISY = 0.5 * (calls(5) + noise(5))
 

@@ -5,11 +5,11 @@ from helpers import calls, noise, settings
 from torch import nn
 
 from pulse.config.settings import StftSettings
+from pulse.dsp.stft import istft, stft
 from pulse.losses import pu_risk_terms
 from pulse.methods.pu import cut_patches, draw_centres
 from pulse.nets import CompactNet, PaperNet, build_net
 from pulse.nets.fast_layers import relu_dropout
-from pulse.stft import istft, stft
 
 
 @pytest.fixture(autouse=True)

@@ -7,9 +7,9 @@ import pytest
 from helpers import RATE, TINY, Recipe, calls, decibels, noise, write
 
 from pulse.config.scale import USUAL_SCALE
+from pulse.data.cutting import without_long_pauses
 from pulse.data.datadir import read_datadir
 from pulse.data.inspection import examine
-from pulse.data.joining import without_long_pauses
 from pulse.data.pauses import find_pauses
 from pulse.data.recordings import read_input
 from pulse.data.survey import survey

@@ -12,10 +12,10 @@ from benchmarks.paper_claims import climb, mean_lead, verdict
 from benchmarks.patch_baselines import MixitOnPatches, SupervisedOnPatches
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
+from pulse.dsp.stft import stft
 from pulse.methods.mixit import MixitPhase
 from pulse.methods.supervised import SupervisedPhase
 from pulse.nets import build_net
-from pulse.stft import stft
 
 
 @pytest.mark.parametrize(

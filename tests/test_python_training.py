@@ -20,9 +20,9 @@ from helpers import RATE, ROOT, TINY, calls, noise, wait_until, weights
 
 import pulse
 from pulse import PulseError
-from pulse.api.audio_arguments import as_path
+from pulse.api.train import as_path
+from pulse.audio.reader import read_audio
 from pulse.data.recordings import read_input
-from pulse.io.audio import read_audio
 
 KEYS = {key.replace("-", "_"): int(value) for key, value in re.findall(r"--(\S+) (\S+)", TINY)}
 

@@ -13,11 +13,9 @@ import pytest
 from helpers import CONF, PULSE, TINY
 from hosts import PROGRAMS, can_make_hosts, two_hosts
 
-from pulse import PulseError, cpus
-from pulse.launch.placement import Placement
-from pulse.launch.process_group import _open_store
-from pulse.launch.rendezvous import Node, Rendezvous, choose_address
-from pulse.launch.starter import rank_starter
+from pulse import PulseError, resources
+from pulse.launch.process_group import Node, Rendezvous, _open_store, choose_address
+from pulse.launch.ranks import Placement, rank_starter
 
 
 def train(finished, exp, *flags):
@@ -99,7 +97,7 @@ def test_the_store_waits_as_long_as_the_ranks_do(tmp_path):
 @pytest.mark.parametrize(("asked", "each"), [("16", "4"), ("2", "2"), ("", "4")])
 def test_a_nodes_ranks_share_its_cpus(monkeypatch, asked, each):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
-    monkeypatch.setattr(cpus, "cgroup_quotas", list)
+    monkeypatch.setattr(resources, "cgroup_quotas", list)
     monkeypatch.setenv("SLURMD_NODENAME", "n1")
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "16")
     monkeypatch.setenv("OMP_NUM_THREADS", asked)
@@ -134,4 +132,4 @@ def test_the_cpu_quotas_of_both_versions_of_cgroups_are_read(tmp_path):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert list(cpus.cgroup_quotas(tmp_path, tmp_path / "self")) == [3, 1]
+    assert list(resources.cgroup_quotas(tmp_path, tmp_path / "self")) == [3, 1]

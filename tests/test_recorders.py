@@ -10,8 +10,8 @@ from media import chunk, encoded, filmed, pcm16, wav
 from scipy.signal import correlate
 
 from pulse import PulseError
-from pulse.io.audio import open_audio
-from pulse.io.folders import find_audio
+from pulse.audio.folders import find_audio
+from pulse.audio.reader import open_audio
 
 FIRST, SECOND = (0.5 * (calls(3, seed) + 0.1 * noise(3, seed)) for seed in (0, 1))
 

@@ -13,7 +13,7 @@ import pytest
 from cluster import launch, queued, slurm
 from helpers import wait_until
 
-from pulse.launch import slurm_job
+from pulse.launch import slurm_queue
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("empty_queue")]
 TIMED_OUT = "{ echo 'error: Socket timed out on send/recv operation' >&2; exit 1; }"
@@ -139,7 +139,7 @@ def own_array(monkeypatch):
 def test_the_time_limit_is_asked_for_until_slurm_answers(own_array, wrap, monkeypatch, caplog):
     wrap("squeue", f"[ $n != 1 ] || {TIMED_OUT}")
     monkeypatch.setattr(logging.getLogger("pulse"), "propagate", True)
-    limit, now = slurm_job.TimeLimit(margin_seconds=120), time.monotonic()
+    limit, now = slurm_queue.TimeLimit(margin_seconds=120), time.monotonic()
     assert "cannot requeue itself" in caplog.text
     with monkeypatch.context() as patch:
         for minutes, is_near in ((1, False), (5, False), (9.5, True)):
@@ -150,14 +150,14 @@ def test_the_time_limit_is_asked_for_until_slurm_answers(own_array, wrap, monkey
 def test_a_task_requeues_itself_alone_whatever_its_batch_flag(own_array, wrap):
     wrap("squeue", "[[ $* != *BatchFlag* ]] || { echo 2; exit; }")
     wrap("scontrol", f"[ $n != 1 ] || {TIMED_OUT}")
-    assert slurm_job.requeue_own_job()
+    assert slurm_queue.requeue_own_job()
     restarts = slurm("squeue", "--noheader", "--array", "--Format=ArrayTaskID,RestartCnt")
     assert sorted(map(str.split, restarts.splitlines())) == [["1", "0"], ["2", "1"]]
 
 
 def test_an_interactive_shell_is_one_rank_and_an_srun_in_it_is_several(tmp_path):
     (tmp_path / "size.py").write_text(
-        "from pulse.launch.placement import Placement\nprint(Placement.from_environment().size)"
+        "from pulse.launch.ranks import Placement\nprint(Placement.from_environment().size)"
     )
     size = f"{sys.executable} size.py"
     script = f"[ $SLURM_PROCID = 0 ] || exit 0; {size} >shell; srun --overlap -n2 {size} >step"

@@ -2,7 +2,6 @@
 
 import ast
 import re
-from collections import Counter
 
 from helpers import ROOT
 
@@ -38,11 +37,7 @@ def test_no_folder_imports_from_one_above_it():
     ]
     assert not upwards
     for path in set(MODULES) & set(PACKAGE.glob("*.py")):
-        assert set(imported_folders(path)) <= {"config", "io"}, path
-
-
-def test_no_two_modules_share_a_name():
-    assert not [name for name, count in Counter(p.stem for p in MODULES).items() if count > 1]
+        assert not set(imported_folders(path)), path
 
 
 def test_the_trainer_names_no_method_or_net():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from helpers import calls, noise, write
 
+from pulse.data.clips import hold_out
 from pulse.data.datadir import Utterance
-from pulse.data.holdout import hold_out
 
 
 def test_validate_lists_every_problem_at_once(pulse, tmp_path, monkeypatch):

@@ -10,11 +10,10 @@ from helpers import TINY, calls, noise, write
 from scipy.signal import resample_poly
 from test_corpora import copy_of
 
+from pulse.audio.reader import read_audio
 from pulse.corpora import voicebank
-from pulse.data.annotations import read_text
-from pulse.data.datadir import read_datadir
-from pulse.io.audio import read_audio
-from pulse.io.download import Archive
+from pulse.corpora.download import Archive
+from pulse.data.datadir import read_datadir, read_text
 
 SPEAKERS = {"trainset_28spk": ("p226", "p227", "p228", "p287"), "testset": ("p232",)}
 

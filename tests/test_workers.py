@@ -6,9 +6,8 @@ import psutil
 import pytest
 from helpers import calls, noise, write
 
-from pulse.inference.file_enhancer import Outcome
-from pulse.inference.output_plan import Target
-from pulse.inference.workers import enhance_all
+from pulse.inference.file_enhancer import Outcome, enhance_all
+from pulse.inference.outputs import Target
 
 TARGETS = [Target(Path(f"{index}.wav"), Path("out.wav")) for index in range(5)]
 

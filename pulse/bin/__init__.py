@@ -1,1 +1,1 @@
-"""One module a command: `add_arguments` parses, and `run` calls the library and reports."""
+"""The commands: each adds its arguments to a parser, then calls the library and reports."""

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from pulse.bin.options import add_rank_options
 from pulse.errors import printable
-from pulse.launch.site_command import SiteCommand
-from pulse.launch.starter import rank_starter, supervise
+from pulse.launch.jobs import SiteCommand
+from pulse.launch.ranks import rank_starter, supervise
 from pulse.recipe.site_check import check_site
 
 

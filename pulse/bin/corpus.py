@@ -6,7 +6,7 @@ from pathlib import Path
 from pulse.bin.options import accept_settings
 from pulse.config.parsing import parse_settings
 from pulse.corpora import CORPORA, demand
-from pulse.corpora.locations import DOWNLOADS
+from pulse.corpora.download import DOWNLOADS
 from pulse.data.datadir import write_datadir
 
 

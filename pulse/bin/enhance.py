@@ -13,15 +13,13 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pulse.allocator import keep_freed_memory
 from pulse.config.values import number
-from pulse.cpus import usable_cpus
 from pulse.errors import PulseError
-from pulse.inference.detection import Criteria
-from pulse.inference.event_files import LABEL_SUFFIXES
+from pulse.inference.detection import LABEL_SUFFIXES, Criteria
 from pulse.inference.harm import ADVICE
-from pulse.inference.output_plan import plan_targets
+from pulse.inference.outputs import plan_targets
 from pulse.progress import progress_bar
+from pulse.resources import keep_freed_memory, usable_cpus
 
 if TYPE_CHECKING:
     from pulse.inference.file_enhancer import Outcome
@@ -78,11 +76,10 @@ def run(options: Namespace) -> int:
     # After the paths have been checked: these import torch.
     import torch
 
-    from pulse.inference.file_enhancer import FileEnhancer
+    from pulse.inference.file_enhancer import FileEnhancer, enhance_all
     from pulse.inference.live_pipe import can_run_live, enhance_live
     from pulse.inference.model import Model
     from pulse.inference.streaming import Streamer
-    from pulse.inference.workers import enhance_all
 
     keep_freed_memory()
     torch.set_num_threads(min(torch.get_num_threads(), usable_cpus()))

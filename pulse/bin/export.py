@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pulse.config.values import output_path
 from pulse.errors import PulseError
-from pulse.io.backups import set_aside
+from pulse.io.files import set_aside
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -6,7 +6,7 @@ Experiments make one row if their tags and settings differ only in the seed, as 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from pulse.scoring.comparison import gather_table
+from pulse.scoring.tables import gather_table
 
 
 def add_arguments(parser: ArgumentParser) -> None:

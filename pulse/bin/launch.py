@@ -9,12 +9,11 @@ pulse launch kaldi run.pl|slurm.pl|queue.pl ARGUMENT...
 import sys
 from argparse import REMAINDER, ArgumentParser, Namespace
 
-from pulse.launch.allocation import run_in_allocation
 from pulse.launch.jobs import Jobs
 from pulse.launch.kaldi import run_kaldi_launcher
-from pulse.launch.local import check_options, run_locally
+from pulse.launch.local import check_options, run_in_allocation, run_locally
 from pulse.launch.slurm import Submission
-from pulse.launch.slurm_job import own_job
+from pulse.launch.slurm_queue import own_job
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import inspect
 import io
 import logging
 import os
@@ -36,6 +37,8 @@ STEPS = {
     "lock": "lock a file that the calling shell holds open",
     "launch": "run jobs here or on Slurm, with Kaldi's calling shape",
 }
+#: These are functions of steps.py. Every other command is a module of its own.
+_THIN_STEPS = ("locate", "adopt", "cut", "dump", "enhance_set")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -63,25 +66,35 @@ def _overview() -> str:
     return "\n".join(lines)
 
 
+def _load(name: str) -> tuple[str | None, Callable[..., None], Callable[..., int | None]]:
+    """A command's description, the function that adds its arguments, and the one that runs it."""
+    if name in _THIN_STEPS:
+        steps = importlib.import_module("pulse.bin.steps")
+        run = getattr(steps, name)
+        return inspect.getdoc(run), getattr(steps, f"add_{name}_arguments"), run
+    command = importlib.import_module(f"pulse.bin.{name}")
+    return command.__doc__, command.add_arguments, command.run
+
+
 def dispatch(name: str, arguments: Sequence[str]) -> int:
     known = COMMANDS | STEPS
     if name not in known:
         raise PulseError(f"no command '{name}'{did_you_mean(name, known) or '; see pulse --help'}")
-    command = importlib.import_module(f"pulse.bin.{name.replace('-', '_')}")
+    description, add_arguments, run = _load(name.replace("-", "_"))
     parser = _Parser(
         prog=f"pulse {name}",
-        description=command.__doc__,
+        description=description,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    command.add_arguments(parser)
+    add_arguments(parser)
     if parser.get_default("settings_flags") is None:
         options = parser.parse_args(arguments)
     else:
         options, rest = parser.parse_known_args(arguments)
         options.settings_flags = rest
     options.command, options.arguments = name, list(arguments)
-    return command.run(options) or 0
+    return run(options) or 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:

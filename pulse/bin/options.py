@@ -7,7 +7,7 @@ from typing import Any
 
 from pulse.config.settings import Settings
 from pulse.config.values import integer
-from pulse.launch.site_command import SiteCommand, job_ranges
+from pulse.launch.jobs import SiteCommand, job_ranges
 from pulse.recipe.array import ArrayWork
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.pipeline import Pipeline

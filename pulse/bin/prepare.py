@@ -16,10 +16,8 @@ from pulse.bin.options import accept_settings
 from pulse.config.parsing import parse_settings
 from pulse.config.scale import USUAL_FRAME
 from pulse.config.values import number, output_path
-from pulse.data.annotations import read_text, stage_events
-from pulse.data.datadir import write_datadir
+from pulse.data.datadir import GIVEN, KINDS, PAUSES, SPLITS, read_text, stage_events, write_datadir
 from pulse.data.events import EventOptions, Span
-from pulse.data.names import GIVEN, KINDS, PAUSES, SPLITS
 from pulse.data.preparation import gather_sets, option_name
 from pulse.errors import PulseError
 from pulse.io.files import write_text

@@ -11,10 +11,10 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pulse.audio.sources import STANDARD_STREAM
 from pulse.bin.options import add_array_options, run_array
 from pulse.config.values import boolean
 from pulse.errors import PulseError
-from pulse.io.sources import STANDARD_STREAM
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.score_stage import ScoreSet
 from pulse.scoring.metrics import choose_metrics

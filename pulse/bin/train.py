@@ -16,12 +16,12 @@ from pulse.bin.options import (
     site_command,
 )
 from pulse.config.parsing import parse_settings
+from pulse.launch.jobs import SiteCommand, rank_resources
 from pulse.launch.late_files import await_files
-from pulse.launch.site_command import SiteCommand, rank_resources
-from pulse.launch.starter import rank_starter, supervise
+from pulse.launch.ranks import rank_starter, supervise
 from pulse.processes import INTERRUPTED
-from pulse.recipe.auto_settings import fitted_to_dump
 from pulse.recipe.experiment import Experiment, harm_in_words
+from pulse.recipe.layout import fitted_to_dump
 
 logger = logging.getLogger(__name__)
 

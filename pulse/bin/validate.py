@@ -7,10 +7,10 @@ import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from pulse.audio.sources import STANDARD_STREAM
 from pulse.data.datadir import Utterance
 from pulse.data.inspection import examine
 from pulse.data.recordings import read_input
-from pulse.io.sources import STANDARD_STREAM
 
 logger = logging.getLogger(__name__)
 

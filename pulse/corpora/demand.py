@@ -6,12 +6,11 @@ from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
-from pulse.corpora.locations import DOWNLOADS, corpus_folder
+from pulse.audio.folders import walk
+from pulse.audio.reader import open_audio
+from pulse.corpora.download import DOWNLOADS, Archive, corpus_folder
 from pulse.data.datadir import Sets, Utterance, scp_value
 from pulse.errors import PulseError
-from pulse.io.audio import open_audio
-from pulse.io.download import Archive
-from pulse.io.folders import walk
 
 logger = logging.getLogger(__name__)
 URL = "https://zenodo.org/records/1227121/files"

@@ -3,13 +3,12 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from pulse.audio.folders import walk
 from pulse.config.settings import Settings
 from pulse.corpora import demand
-from pulse.corpora.locations import corpus_folder
+from pulse.corpora.download import Archive, corpus_folder
 from pulse.data.datadir import Sets, Utterance, scp_value
 from pulse.errors import PulseError
-from pulse.io.download import Archive
-from pulse.io.folders import walk
 
 URL = "https://www.openslr.org/resources/31"
 ARCHIVES = (

@@ -7,10 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from pulse.audio.writer import write_audio
 from pulse.config.settings import Settings
-from pulse.data.datadir import Sets, Utterance, scp_value
-from pulse.data.names import SPLITS
-from pulse.io.audio_writer import write_audio
+from pulse.data.datadir import SPLITS, Sets, Utterance, scp_value
 
 logger = logging.getLogger(__name__)
 RATE = 16_000

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from pulse.audio.writer import write_audio
 from pulse.config.settings import Settings
 from pulse.corpora.synthetic import NOISES, RATE, calls, noise
 from pulse.data.clips import Sets
 from pulse.data.recordings import read_input, with_references
-from pulse.io.audio_writer import write_audio
 
 logger = logging.getLogger(__name__)
 _RECORDINGS, _RECORDING_SECONDS = 32, 20

@@ -11,17 +11,16 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from pathlib import Path
 
+from pulse.audio.folders import walk
+from pulse.audio.reader import open_audio
 from pulse.config.scale import USUAL_SCALE
 from pulse.config.settings import Settings
 from pulse.corpora import demand
-from pulse.corpora.locations import existing_folder
-from pulse.data.datadir import Sets, Utterance, scp_value
+from pulse.corpora.download import existing_folder
+from pulse.data.datadir import MIX_LIST, Sets, Utterance, scp_value
 from pulse.data.mixing import Mixture, write_mix_list
-from pulse.data.names import MIX_LIST
 from pulse.errors import PulseError
-from pulse.io.audio import open_audio
 from pulse.io.digests import digest
-from pulse.io.folders import walk
 from pulse.io.text import parse_number, read_lines
 
 logger = logging.getLogger(__name__)

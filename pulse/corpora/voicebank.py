@@ -4,16 +4,14 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from pathlib import Path
 
+from pulse.audio.folders import walk
+from pulse.audio.reader import read_audio
+from pulse.audio.writer import write_audio
 from pulse.config.settings import Settings
-from pulse.corpora.locations import corpus_folder
-from pulse.data.annotations import stage_text
-from pulse.data.datadir import Sets, Utterance, scp_value
+from pulse.corpora.download import Archive, corpus_folder
+from pulse.data.datadir import Sets, Utterance, scp_value, stage_text
 from pulse.errors import PulseError, some
-from pulse.io.audio import read_audio
-from pulse.io.audio_writer import write_audio
 from pulse.io.digests import digest, file_state
-from pulse.io.download import Archive
-from pulse.io.folders import walk
 from pulse.io.text import read_lines
 
 URL = "https://datashare.ed.ac.uk/bitstream/handle/10283/2791"

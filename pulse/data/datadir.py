@@ -1,16 +1,38 @@
-"""Kaldi data directories."""
+"""Kaldi data directories: their names, their utterances, and their transcripts and event times."""
 
+import logging
+import shutil
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
 from pulse.errors import PulseError
-from pulse.io.backups import set_aside, write_text_keeping
 from pulse.io.digests import digest
-from pulse.io.kaldi_tables import Table, read_table, table_text
+from pulse.io.files import read_json, set_aside, write_json, write_text_keeping
+from pulse.io.kaldi_tables import Table, read_table, table_text, write_table
 from pulse.io.text import parse_number
+
+logger = logging.getLogger(__name__)
+
+
+# Names that stages share. Planning a stage reads them, so this module imports no numpy.
+
+SPLITS = ("train", "valid", "test")
+KINDS = ("noisy", "noise", "clean")
+TRAINING_SETS = ("train_noisy", "train_noise", "valid_noisy", "valid_noise")
+MIX_LIST = "mix.list"
+#: This file marks a data directory of noise as the pauses of the noisy recordings. It holds
+#: one of the two words after it: whether PULSE found them, or the user gave them.
+PAUSES, FOUND, GIVEN = "pauses", "found\n", "given\n"
+PAUSES_LIMITS = (
+    "The noise was taken from the recordings' own pauses. So whatever comes and goes is kept, a "
+    "passing dog too, and whatever never pauses is removed: a steady signal needs a noise folder."
+)
+
+
+# Utterances, and the tables that list them.
 
 
 @dataclass(frozen=True)
@@ -179,3 +201,54 @@ def scp_value(path: Path, links: Path | None = None) -> str:
     link.unlink(missing_ok=True)
     link.symlink_to(path.absolute())
     return str(link)
+
+
+# Transcripts and event times, which only stage 5 reads.
+#
+# They lie beside stage 0's data directories and are no part of their key, so correcting one
+# scores again and trains nothing again.
+
+Span = tuple[float, float]
+_FOLDER, _EVENTS = "annotations", "events.json"
+
+
+def read_text(place: Path) -> dict[str, str]:
+    """The Kaldi `text` in a folder or beside a wav.scp, less placeholders and empty lines."""
+    table = (place.parent if place.suffix == ".scp" else place) / "text"
+    if not table.is_file():
+        return {}
+    # Training needs no transcripts, so a bad table must not stop it.
+    try:
+        return {key: words for key, words in read_table(table, []).items() if words != "<unk>"}
+    except PulseError as error:
+        logger.warning("passed over %s", error)
+        return {}
+
+
+def stage_text(staging: Path, name: str, text: Mapping[str, str]) -> None:
+    """For a set whose data directory is still to be written."""
+    write_table(staging / _FOLDER / name / "text", text)
+
+
+def stage_events(staging: Path, events: Mapping[str, Sequence[Span]]) -> None:
+    write_json(staging / _EVENTS, {"events": events})
+
+
+def keep_annotations(staging: Path, data: Path) -> None:
+    shutil.rmtree(data / _FOLDER, ignore_errors=True)
+    for folder in staging.rglob("*_noisy"):
+        if text := read_text(folder):
+            write_table(data / _FOLDER / folder.name / "text", text)
+    if (staging / _EVENTS).exists():
+        write_json(data / _FOLDER / _EVENTS, read_json(staging / _EVENTS))
+
+
+def kept_text(data: Path, name: str) -> dict[str, str]:
+    return read_text(data / _FOLDER / name)
+
+
+def kept_events(data: Path) -> dict[str, list[Span]]:
+    """The labelled events of each recording."""
+    path = data / _FOLDER / _EVENTS
+    events = read_json(path)["events"] if path.exists() else {}
+    return {key: [(start, end) for start, end in spans] for key, spans in events.items()}

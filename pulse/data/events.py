@@ -5,9 +5,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from pulse.audio.folders import find_audio
 from pulse.config.scale import USUAL_FRAME
 from pulse.data.datadir import Utterance, scp_value
-from pulse.data.label_classes import (
+from pulse.errors import PulseError
+from pulse.labels.classes import (
     describe_classes,
     doubt_noes,
     drop_false_classes,
@@ -15,9 +17,7 @@ from pulse.data.label_classes import (
     meaning_of,
     wanted_classes,
 )
-from pulse.errors import PulseError
-from pulse.io.folders import find_audio
-from pulse.io.labels.content import Event, Meaning
+from pulse.labels.content import Event, Meaning
 
 logger = logging.getLogger(__name__)
 # For a sound that has the usual frame.
@@ -55,7 +55,7 @@ def segments_from_events(
     """
     files = find_audio(recordings)
     # Stage 0 imports this module with or without labels, and numpy is slow to import.
-    from pulse.data.labelled import read_labelled
+    from pulse.labels.labelled import read_labelled
 
     labelled = read_labelled(
         recordings, files, labels, options.label_column, options.columns, options.targets

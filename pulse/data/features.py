@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from pulse.audio.reader import read_audio
 from pulse.config.settings import StftSettings
-from pulse.data.names import TRAINING_SETS
+from pulse.data.datadir import TRAINING_SETS
+from pulse.dsp.stft import stft
 from pulse.errors import PulseError
 from pulse.io.ark import read_record, write_ark
-from pulse.io.audio import read_audio
 from pulse.io.kaldi_tables import read_table
-from pulse.stft import stft
 
 
 def write_features(

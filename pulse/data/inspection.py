@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pulse.audio.reader import open_audio
 from pulse.data.datadir import Utterance, by_recording
 from pulse.errors import PulseError
-from pulse.io.audio import open_audio
 
 _TOLERANCE_SECONDS = 0.01
 

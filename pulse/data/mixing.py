@@ -6,14 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from pulse.audio.folders import safe_ids
 from pulse.config.settings import ClipSettings
-from pulse.data.clip_writer import ClipWriter
+from pulse.data.clip_io import ClipWriter, ExcerptReader
 from pulse.data.cutting import clip_id, sample_range
-from pulse.data.datadir import Utterance
-from pulse.data.excerpts import ExcerptReader
-from pulse.data.names import MIX_LIST
+from pulse.data.datadir import MIX_LIST, Utterance
 from pulse.errors import PulseError
-from pulse.io.folders import safe_ids
 from pulse.io.kaldi_tables import read_table, write_table
 
 _DRAWS_FOR_SOUND = 100

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from pulse.audio.folders import safe_ids, walk
+from pulse.data.cutting import pause_of
 from pulse.data.datadir import Utterance, by_recording
-from pulse.data.joining import pause_of
 from pulse.errors import PulseError, did_you_mean
 from pulse.io.files import write_text
-from pulse.io.folders import safe_ids, walk
-from pulse.io.labels import read_labels
+from pulse.labels import read_labels
 
 
 def write_noise_labels(folder: Path, pauses: Sequence[Utterance], recordings: set[str]) -> None:

@@ -8,12 +8,12 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
+from pulse.audio.reader import open_audio
 from pulse.config.scale import Scale
+from pulse.data.cutting import pause_of
 from pulse.data.datadir import Utterance, by_recording
-from pulse.data.joining import pause_of
-from pulse.data.short_time import power_frames, read_mono
+from pulse.data.survey import power_frames, read_mono
 from pulse.errors import PulseError
-from pulse.io.audio import open_audio
 
 logger = logging.getLogger(__name__)
 # Lengths are in hops, of which three make a frame of the model: 16 ms for speech and birds.

@@ -4,9 +4,8 @@ import logging
 from collections.abc import Mapping
 from pathlib import Path
 
-from pulse.data.datadir import Sets
+from pulse.data.datadir import SPLITS, Sets
 from pulse.data.events import EventOptions, Span, segments_from_events
-from pulse.data.names import SPLITS
 from pulse.data.recordings import read_input, with_references
 from pulse.errors import PulseError, some
 

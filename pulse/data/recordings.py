@@ -8,11 +8,11 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from pulse.audio.folders import find_audio
+from pulse.audio.sources import STANDARD_STREAM, is_pipe
 from pulse.data.datadir import Utterance, is_datadir, read_datadir, scp_value
 from pulse.errors import PulseError, some
-from pulse.io.folders import find_audio
 from pulse.io.kaldi_tables import is_location, read_table
-from pulse.io.sources import STANDARD_STREAM, is_pipe
 
 logger = logging.getLogger(__name__)
 

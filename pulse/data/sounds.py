@@ -10,7 +10,7 @@ import numpy as np
 from pulse.config.settings import StftSettings
 from pulse.data.augment import smooth_curve
 from pulse.data.sampling import generator
-from pulse.quick_stft import quick_stft
+from pulse.dsp.quick_stft import quick_stft
 
 # At 16 kHz, from 70 Hz to 6 kHz.
 _PITCHES = (0.0044, 0.375)

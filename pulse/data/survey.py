@@ -1,4 +1,4 @@
-"""Measure the band that recordings fill, and the length of frame that suits their sound."""
+"""Measure recordings' spectra: the band that they fill, and the frame length that suits them."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -6,12 +6,37 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
+from pulse.audio.reader import AudioReader, open_audio
 from pulse.config.scale import FRAME_SIZES, USUAL_FRAME, USUAL_SCALE, USUAL_SIZE, Scale
 from pulse.data.datadir import Utterance, by_recording
-from pulse.data.short_time import power_frames, read_mono
+from pulse.dsp.channels import cancels, strong_channel, to_mono
 from pulse.errors import PulseError
-from pulse.io.audio import open_audio
+
+# Power spectrograms of recordings at their own rates, for measuring them before any training.
+
+
+def read_mono(reader: AudioReader, start: int, stop: int) -> np.ndarray:
+    """With no offset and a peak of 1, so that no measure depends on the level."""
+    samples = reader.read(start, stop)
+    if not len(samples):
+        return samples[:, 0]
+    audio = to_mono(samples, strong_channel(samples) if cancels(samples) else None)
+    audio = audio - np.median(audio[:: len(audio) // 1000 + 1])
+    return audio / max(float(np.abs(audio).max()), 1e-30)
+
+
+def power_frames(audio: np.ndarray, taper: np.ndarray) -> np.ndarray:
+    """(frames, bins) of whole frames that overlap by half. White noise gives its variance."""
+    frames = sliding_window_view(audio, len(taper))[:: len(taper) // 2]
+    # Or digital silence beside an offset would leak into the lowest bins, and seem to be noise.
+    frames = frames - frames.mean(1, keepdims=True)
+    spectra = np.fft.rfft(frames * (taper / np.linalg.norm(taper)).astype(np.float32))
+    return spectra.real**2 + spectra.imag**2
+
+
+# Measure the band that recordings fill, and the length of frame that suits their sound.
 
 _KILOHERTZ = (1, 2, 4, 8, 12, 16, 22.05, 24, 32, 44.1, 48, 96, 192, 256, 384)
 _RATES = [round(1000 * rate) for rate in _KILOHERTZ]

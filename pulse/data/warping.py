@@ -5,8 +5,8 @@ import torch
 from scipy.fft import next_fast_len
 
 from pulse.config.settings import StftSettings
-from pulse.quick_stft import quick_stft
-from pulse.stft import istft
+from pulse.dsp.quick_stft import quick_stft
+from pulse.dsp.stft import istft
 
 
 class Tape:

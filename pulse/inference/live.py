@@ -5,12 +5,12 @@ import math
 import numpy as np
 import onnxruntime
 
+from pulse.dsp.polyphase import Polyphase
+from pulse.dsp.resample import has_table
+from pulse.dsp.stft import window
 from pulse.errors import PulseError
 from pulse.inference.onnx_export import mask_step_graph
 from pulse.inference.streaming import Streamer
-from pulse.io.polyphase import Polyphase
-from pulse.io.resample import has_table
-from pulse.stft import window
 
 
 class LiveFilter:

@@ -11,12 +11,12 @@ from typing import cast
 import numpy as np
 
 from pulse import __version__
+from pulse.audio.sources import STANDARD_STREAM
+from pulse.audio.wav_stream import WavStreamReader, WavStreamWriter, starts_as_wav
+from pulse.audio.writer import choose_encoding
 from pulse.inference.file_enhancer import Outcome, warn_of_harm
-from pulse.inference.output_plan import Target
+from pulse.inference.outputs import Target
 from pulse.inference.streaming import Streamer
-from pulse.io.audio_writer import choose_encoding
-from pulse.io.sources import STANDARD_STREAM
-from pulse.io.wav_stream import WavStreamReader, WavStreamWriter, starts_as_wav
 from pulse.threads import Chores, helper_threads
 
 logger = logging.getLogger(__name__)

@@ -12,18 +12,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pulse.dsp.stft import window
 from pulse.inference.model import Model
 from pulse.io.files import replacing
 from pulse.nets.causal import CausalNet
 from pulse.nets.past import Past
-from pulse.stft import window
 
 # torch's exporter keeps its state in globals.
 _exporting = threading.Lock()
 
 
 class _Transforms(nn.Module):
-    """`pulse.stft` as convolutions, which every ONNX runtime has."""
+    """`pulse.dsp.stft` as convolutions, which every ONNX runtime has."""
 
     def __init__(self, model: Model) -> None:
         super().__init__()

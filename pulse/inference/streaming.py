@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pulse.dsp.polyphase import quick_resample
+from pulse.dsp.quick_stft import quick_stft
+from pulse.dsp.resample import FILTER_REACH
+from pulse.dsp.stft import istft
 from pulse.errors import PulseError
 from pulse.inference.harm import HarmWatch, evidence
 from pulse.inference.model import Model
-from pulse.io.polyphase import quick_resample
-from pulse.io.resample import FILTER_REACH
 from pulse.nets.window import BLOCK_FRAMES
-from pulse.quick_stft import quick_stft
-from pulse.stft import istft
 
 # Samples of all channels, so that memory depends on neither the rate nor their number.
 _PIECE_VALUES = 3 << 18

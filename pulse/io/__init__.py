@@ -1,1 +1,1 @@
-"""Audio, Kaldi tables and arks, label files and downloads."""
+"""Files other than audio and labels: text, Kaldi tables, arks and tensors, and locks."""

@@ -6,9 +6,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from pulse.errors import PulseError
-from pulse.io.code_pages import names_as_evidence
 from pulse.io.files import write_text
-from pulse.io.text import read_lines
+from pulse.io.text import names_as_evidence, read_lines
 
 ARK_LOCATION = re.compile(r"(.+):(\d+)")
 

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 
 from pulse.errors import PulseError
-from pulse.io.files import replacing
-from pulse.io.versioned import check_version
+from pulse.io.files import check_version, replacing
 
 
 class DamagedFile(PulseError):

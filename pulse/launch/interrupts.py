@@ -8,8 +8,8 @@ from pathlib import Path
 import torch
 
 from pulse.config.settings import RunSettings
-from pulse.launch.slurm_job import TimeLimit
-from pulse.launch.starter import relayed_signals
+from pulse.launch.ranks import relayed_signals
+from pulse.launch.slurm_queue import TimeLimit
 from pulse.training.ranks import Ranks
 from pulse.training.trainer import Order
 

@@ -13,8 +13,7 @@ from pathlib import Path
 import psutil
 
 from pulse.errors import PulseError
-from pulse.launch.slurm_commands import SlurmJob
-from pulse.launch.slurm_watch import Watch
+from pulse.launch.slurm_queue import SlurmJob, Watch
 from pulse.processes import Insisted, Signals
 
 logger = logging.getLogger(__name__)

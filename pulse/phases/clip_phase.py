@@ -8,9 +8,9 @@ from torch import Tensor
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
 from pulse.data.sampling import mean_power
+from pulse.dsp.stft import frame_count, window
 from pulse.nets import MaskNet
 from pulse.phases.sampler import Sampler
-from pulse.stft import frame_count, window
 from pulse.training.phase import Phase
 
 

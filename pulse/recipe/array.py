@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from pulse.errors import PulseError, some
+from pulse.io.files import read_json, write_json
 from pulse.io.locks import locked
-from pulse.io.versioned import read_json, write_json
 from pulse.launch.late_files import await_files
 from pulse.recipe.stamps import DONE, read_stamp, write_stamp
 

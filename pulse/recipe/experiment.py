@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from pulse.config.settings import Settings, setting_fields
-from pulse.data.names import TRAINING_SETS
+from pulse.data.datadir import TRAINING_SETS
 from pulse.errors import PulseError
+from pulse.io.files import read_json, write_json
 from pulse.io.locks import exclusive
-from pulse.io.versioned import read_json, write_json
 from pulse.recipe.stamps import require_stage
 
 

@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from pulse.audio.reader import read_audio
 from pulse.data.datadir import is_datadir
-from pulse.inference.detection import Criteria, EventDetector, pace, with_confidence
-from pulse.inference.event_files import Detection
+from pulse.inference.detection import Criteria, Detection, EventDetector, pace, with_confidence
 from pulse.inference.model import Model
 from pulse.inference.streaming import Streamer
-from pulse.io.audio import read_audio
 from pulse.io.kaldi_tables import read_table
-from pulse.recipe.cut_stage import read_clips
 from pulse.recipe.layout import data_of
+from pulse.recipe.stages import read_clips
 from pulse.scoring.event_scores import Matching, Span, Stretch, score_events
 
 

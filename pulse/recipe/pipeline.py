@@ -11,12 +11,9 @@ from pulse.config.settings import Settings
 from pulse.errors import PulseError
 from pulse.io.digests import digest
 from pulse.io.locks import exclusive
-from pulse.recipe.auto_settings import fitted_to_data, scale_of
-from pulse.recipe.cut_stage import Cut
-from pulse.recipe.dump_stage import Dump
-from pulse.recipe.enhance_stage import EnhanceSet
 from pulse.recipe.experiment import Experiment
-from pulse.recipe.layout import DataRequest, Places
+from pulse.recipe.layout import DataRequest, Places, fitted_to_data, scale_of
+from pulse.recipe.stages import Cut, Dump, EnhanceSet
 
 logger = logging.getLogger(__name__)
 MAX_BAD_SHARE = 0.1
@@ -48,8 +45,7 @@ class Pipeline:
     def adopt(self, staging: Path, max_bad_share: float = MAX_BAD_SHARE) -> None:
         """The end of stage 0."""
         # Every step imports this module, and only stage 0 needs these.
-        from pulse.recipe.found_noise import show_found_noise
-        from pulse.recipe.source_stage import adopt_sources
+        from pulse.recipe.source_stage import adopt_sources, show_found_noise
 
         data = adopt_sources(staging, self.root / "data", max_bad_share, self.settings)
         if self.settings.has_auto:

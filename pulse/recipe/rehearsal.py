@@ -14,9 +14,9 @@ from torch.nn.utils import parameters_to_vector
 
 from pulse.config.settings import TrainSettings
 from pulse.errors import PulseError
-from pulse.io.versioned import write_json
-from pulse.launch.placement import Placement
+from pulse.io.files import write_json
 from pulse.launch.process_group import joined_ranks
+from pulse.launch.ranks import Placement
 from pulse.losses import pu_risk_terms
 from pulse.nets import PaperNet
 from pulse.recipe.site_check import HELD_LOCK, RankReport, report_path

@@ -5,18 +5,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pulse import __version__
-from pulse.data.annotations import kept_events, kept_text
-from pulse.data.datadir import Utterance, read_datadir
-from pulse.data.names import SPLITS
+from pulse.audio.folders import safe_ids
+from pulse.data.datadir import SPLITS, Utterance, kept_events, kept_text, read_datadir
 from pulse.io.digests import digest
-from pulse.io.folders import safe_ids
-from pulse.io.versioned import read_json, write_json
+from pulse.io.files import read_json, write_json
 from pulse.recipe.array import ArrayWork
-from pulse.recipe.cut_stage import describe_clips, read_clips
-from pulse.recipe.enhance_stage import TEST_SETS, EnhanceSet, test_clips
 from pulse.recipe.experiment import Experiment
-from pulse.recipe.found_noise import has_found_noise
 from pulse.recipe.layout import data_of
+from pulse.recipe.source_stage import has_found_noise
+from pulse.recipe.stages import TEST_SETS, EnhanceSet, describe_clips, read_clips, test_clips
 from pulse.recipe.stamps import require_stage
 
 # pulse.scoring is imported where it is used, so that a rerun does not wait for numpy.

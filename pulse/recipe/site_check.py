@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pulse.errors import JobsFailed
-from pulse.io.versioned import read_json
+from pulse.io.files import read_json
+from pulse.launch.jobs import SiteCommand, rank_resources
 from pulse.launch.late_files import await_files
-from pulse.launch.site_command import SiteCommand, rank_resources
 
 #: The file in the rehearsal's folder that the checking process keeps locked.
 HELD_LOCK = "lock"

@@ -1,23 +1,86 @@
-"""The end of stage 0: check the data directories, and keep them under a name of their own."""
+"""The end of stage 0: check and store the data directories, and find noise if none is given."""
 
 import logging
 import shutil
 from dataclasses import astuple
+from itertools import count
 from pathlib import Path
 
+from pulse.audio.sources import files_read_by
 from pulse.config.settings import Settings
-from pulse.data.annotations import keep_annotations
-from pulse.data.datadir import Utterance, is_datadir, read_datadir, write_datadir
-from pulse.data.names import GIVEN, KINDS, MIX_LIST, PAUSES, SPLITS
+from pulse.data.datadir import (
+    FOUND,
+    GIVEN,
+    KINDS,
+    MIX_LIST,
+    PAUSES,
+    PAUSES_LIMITS,
+    SPLITS,
+    Utterance,
+    is_datadir,
+    keep_annotations,
+    read_datadir,
+    write_datadir,
+)
 from pulse.errors import PulseError
 from pulse.io.digests import digest, file_state
-from pulse.io.files import write_text
+from pulse.io.files import read_json, write_json, write_text
 from pulse.io.locks import locked
-from pulse.io.sources import files_read_by
-from pulse.recipe.found_noise import add_found_noise
+from pulse.recipe.layout import scale_as_set
 from pulse.recipe.stamps import DONE, files_below, read_stamp, write_stamp
 
 logger = logging.getLogger(__name__)
+
+
+# Stage 0 with no noise given: take it from the pauses, and show the user what was taken.
+
+
+def add_found_noise(data: Path, settings: Settings) -> list[str]:
+    """Write train_noise beside a checked train_noisy. Returns warnings."""
+    # SciPy is slow to import.
+    from pulse.data.pauses import find_pauses
+
+    pauses, warnings = find_pauses(read_datadir(data / "train_noisy"), scale_as_set(data, settings))
+    write_datadir(data / "train_noise", pauses)
+    write_text(data / "train_noise" / PAUSES, FOUND)
+    minutes = sum(pause.seconds for pause in pauses) / 60
+    logger.info("train_noise: %d pauses, %.1f minutes", len(pauses), minutes)
+    return warnings
+
+
+def has_found_noise(data: Path) -> bool:
+    marker = data / "train_noise" / PAUSES
+    return marker.exists() and marker.read_text("utf-8") == FOUND
+
+
+def show_found_noise(data: Path, folder: Path) -> None:
+    """Copy any found noise to `folder`, which is the user's to edit, and is never overwritten."""
+    if not has_found_noise(data):
+        return
+    # A rerun does not wait for numpy.
+    from pulse.data.noise_labels import write_noise_labels
+
+    origin = folder / ".origin.json"
+    if not origin.exists() or read_json(origin)["data"] != data.name:
+        if folder.exists():
+            names = (folder.with_name(f"{folder.name}.~{number}~") for number in count(1))
+            backup = folder.rename(next(name for name in names if not name.exists()))
+            logger.warning("%s: was made from other recordings; kept as %s", folder, backup.name)
+        pauses = read_datadir(data / "train_noise")
+        recordings = {utterance.recording for utterance in read_datadir(data / "train_noisy")}
+        write_datadir(folder, pauses)
+        write_text(folder / PAUSES, FOUND)
+        write_noise_labels(folder / "labels", pauses, recordings)
+        write_json(origin, {"data": data.name})
+    logger.info(
+        "%s To correct what was taken, edit the Audacity labels in %s, and give that folder as "
+        "--noise-labels with a new --tag.",
+        *(PAUSES_LIMITS, (folder / "labels").absolute()),
+    )
+
+
+# The end of stage 0: check the data directories, and keep them under a name of their own.
+
 _SETS = [f"{s}_{kind}" for s in SPLITS for kind in KINDS]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from pulse.errors import PulseError
 from pulse.io.digests import file_state
-from pulse.io.versioned import read_json, write_json
+from pulse.io.files import read_json, write_json
 
 DONE = ".done"
 

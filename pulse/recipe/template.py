@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 
 import pulse
+from pulse.audio.folders import walk
 from pulse.errors import PulseError
-from pulse.io.folders import walk
 
 TEMPLATE = Path(pulse.__file__).parent / "template"
 _PATH_SH = """\

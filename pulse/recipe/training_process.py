@@ -6,16 +6,16 @@ import time
 from contextlib import nullcontext
 from pathlib import Path
 
-from pulse.allocator import keep_freed_memory
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
 from pulse.launch.interrupts import Action, Interrupts
 from pulse.launch.process_group import joined_ranks
-from pulse.launch.slurm_job import requeue_own_job
-from pulse.launch.starter import is_supervised
+from pulse.launch.ranks import is_supervised
+from pulse.launch.slurm_queue import requeue_own_job
 from pulse.processes import INTERRUPTED, die_with_parent
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.fit import Fit
+from pulse.resources import keep_freed_memory
 
 logger = logging.getLogger(__name__)
 _REQUEUE_WAIT_SECONDS = 120

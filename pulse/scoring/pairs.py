@@ -7,15 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from pulse.data.annotations import read_text
-from pulse.data.datadir import Utterance
+from pulse.audio.folders import safe_ids
+from pulse.audio.reader import open_audio
+from pulse.data.datadir import Utterance, read_text
 from pulse.data.recordings import read_input, with_references
+from pulse.dsp.channels import cancels, strong_channel, to_mono
+from pulse.dsp.resample import resample
 from pulse.errors import PulseError, some
-from pulse.io.audio import open_audio
-from pulse.io.channels import cancels, strong_channel, to_mono
-from pulse.io.folders import safe_ids
 from pulse.io.kaldi_tables import read_table
-from pulse.io.resample import resample
 from pulse.io.text import parse_number
 
 logger = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pulse.dsp.resample import resample
 from pulse.errors import PulseError
-from pulse.io.resample import resample
 from pulse.scoring.pairs import Pair
 
 #: The `--max-attenuation-db` that suits recognisers, which mind distortion more than noise.

@@ -8,16 +8,13 @@ from typing import Any
 
 from pulse import __version__
 from pulse.config.settings import AUTO_KEYS
-from pulse.data.datadir import Utterance
-from pulse.data.names import PAUSES_LIMITS
-from pulse.io.files import write_text
-from pulse.io.versioned import write_json
+from pulse.data.datadir import PAUSES_LIMITS, Utterance
+from pulse.io.files import write_json, write_text
 from pulse.scoring.clip_scores import ClipScores
-from pulse.scoring.harm_summary import summarise_harm
 from pulse.scoring.pairs import Pair
 from pulse.scoring.recognition import error_rates
 from pulse.scoring.report import report_html
-from pulse.scoring.summary import breakdowns, summarise
+from pulse.scoring.summary import breakdowns, summarise, summarise_harm
 from pulse.scoring.tables import results_markdown
 
 RESULT_FILES = ("results.json", "RESULTS.md", "report.html")

@@ -6,8 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from pulse.errors import PulseError
-from pulse.io.backups import holds, set_aside
-from pulse.io.versioned import read_json
+from pulse.io.files import holds, read_json, set_aside
 from pulse.progress import progress_bar
 from pulse.scoring.clip_scores import ClipScores, score_clip
 from pulse.scoring.pairs import Pair

@@ -9,9 +9,9 @@ import torch
 
 from pulse.data.features import TrainingData
 from pulse.data.sampling import generator, mean_power, random_frames, unit_power
+from pulse.dsp.stft import istft
 from pulse.inference.model import Model
 from pulse.scoring.si_snr import si_snr
-from pulse.stft import istft
 from pulse.training.ranks import Ranks
 
 logger = logging.getLogger(__name__)

@@ -1,0 +1,1 @@
+"""Audio files: finding, reading, repairing and writing them, with their metadata."""

@@ -1,0 +1,154 @@
+"""The bytes behind a `wav.scp` value: a file, an ark record, a pipe or standard input."""
+
+import io
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from pulse.errors import PulseError
+from pulse.io.kaldi_tables import is_location
+
+# A stretch of an open file, seen as a file of its own.
+
+_BLOCK_BYTES = 1 << 20
+
+
+class ByteRange(io.RawIOBase):
+    """`prefix`, and then the bytes of `stream` from `start` to `stop`."""
+
+    def __init__(
+        self, stream: Any, start: int = 0, stop: int | None = None, prefix: bytes = b""
+    ) -> None:
+        self._stream, self._start, self._prefix, self._position = stream, start, prefix, 0
+        self.size = len(prefix) + (stream.seek(0, os.SEEK_END) if stop is None else stop) - start
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = max(0, offset + (0, self._position, self.size)[whence])
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        data = self.at(self._position, len(buffer))
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+    def at(self, position: int, count: int) -> bytes:
+        """`count` bytes from `position`, or as many as there are."""
+        count = min(count, self.size - position)
+        if count <= 0:
+            return b""
+        data = self._prefix[position : position + count]
+        if len(data) == count:
+            return data
+        self._stream.seek(self._start + max(0, position - len(self._prefix)))
+        return data + self._stream.read(count - len(data))
+
+    def blocks(self, start: int = 0, size: int = _BLOCK_BYTES) -> Iterator[bytes]:
+        return (self.at(position, size) for position in range(start, self.size, size))
+
+    def find_all(self, mark: bytes) -> Iterator[int]:
+        for start in range(0, self.size, _BLOCK_BYTES):
+            block, found = self.at(start, _BLOCK_BYTES + len(mark) - 1), -1
+            while (found := block.find(mark, found + 1)) >= 0:
+                yield start + found
+
+    def copy_to(self, output: IO[bytes]) -> None:
+        output.writelines(self.blocks())
+
+
+# Opening a source.
+
+#: As a `str`, this names standard input or output.
+STANDARD_STREAM = "-"
+
+
+def is_pipe(source: str) -> bool:
+    return source.endswith("|")
+
+
+def files_read_by(source: str | Path) -> list[str]:
+    """The files behind a `wav.scp` value, as far as can be told without running it."""
+    candidates = [str(source)]
+    if isinstance(source, str) and is_pipe(source):
+        with suppress(ValueError):
+            candidates = shlex.split(source[:-1])
+        if candidates[:1] == ["cd"]:
+            candidates = [os.path.join(candidates[1], word) for word in candidates[2:]]
+    elif isinstance(source, str) and is_location(source):
+        candidates.append(source.rpartition(":")[0])
+    return list(filter(os.path.isfile, candidates))
+
+
+@contextmanager
+def open_bytes(source: str | Path) -> Iterator[ByteRange]:
+    """The content of a `wav.scp` value. A `Path` is always a file, never a command."""
+    with ExitStack() as stack:
+        stream: IO[bytes]
+        if source == STANDARD_STREAM:
+            if sys.stdin.isatty():
+                raise PulseError("-: standard input is a terminal; pipe a recording into it")
+            stream = sys.stdin.buffer
+        elif isinstance(source, str) and is_pipe(source):
+            stream = stack.enter_context(tempfile.TemporaryFile())
+            _run_pipe(source, stream)
+        elif isinstance(source, str) and is_location(source) and not Path(source).exists():
+            stream = _ark_audio(source)
+        else:
+            try:
+                stream = stack.enter_context(open(source, "rb"))
+            except OSError as error:
+                raise PulseError(f"{source}: cannot be opened: {error.strerror}") from error
+            except UnicodeError as error:
+                raise PulseError(
+                    f"{source}: not a name in this locale; set LC_ALL=C.UTF-8"
+                ) from error
+        if not stream.seekable():
+            piped, stream = stream, stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(piped, stream)
+        yield ByteRange(stream)
+
+
+def _run_pipe(source: str, output: IO[bytes]) -> None:
+    done = subprocess.run(
+        ["bash", "-o", "pipefail", "-c", source[:-1]],
+        stdin=subprocess.DEVNULL,
+        stdout=output,
+        stderr=subprocess.PIPE,
+        check=False,
+    )
+    if done.returncode:
+        said = re.sub(r"\s+", " ", done.stderr.decode(errors="replace")).strip()[-200:]
+        raise PulseError(
+            f"the pipe '{source}' failed with status {done.returncode} ({said or 'no message'}); "
+            "try it in a shell"
+        )
+
+
+def _ark_audio(location: str) -> IO[bytes]:
+    # A step that only compares files with a stamp does not wait for numpy.
+    import soundfile
+
+    from pulse.io.ark import read_record
+
+    record = read_record(location)
+    if not isinstance(record, tuple):
+        raise PulseError(f"{location}: holds a matrix, not audio; wav.scp must point to audio")
+    rate, samples = record
+    stream = io.BytesIO()
+    subtype = "FLOAT" if samples.dtype.kind == "f" else "PCM_32"
+    soundfile.write(stream, samples, rate, subtype, format="WAV")
+    return stream

@@ -1,0 +1,1 @@
+"""Signal processing on arrays: the STFT, resampling and mixing channels down."""

@@ -1,0 +1,171 @@
+"""Read a file or folder of labels, and put each event on its recording."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+
+from pulse.audio.folders import is_audio, walk
+from pulse.audio.reader import open_audio
+from pulse.audio.sources import STANDARD_STREAM
+from pulse.errors import PulseError, some
+from pulse.labels import read_labels
+from pulse.labels.content import Event, Expected, Labels, Meaning, NotLabels
+from pulse.labels.matching import Mention, RecordingIndex
+
+logger = logging.getLogger(__name__)
+_SUFFIXES = (*".txt .tsv .csv .rttm .lab .tab .labels .textgrid .svl .ann".split(), "")
+_UNREAD_SUFFIXES = ".xlsx .xls .ods .eaf .json .jams .mat .sv .phn .wrd .ctm .stm .srt .vtt".split()
+_TOLERANCE_SECONDS = 0.01
+
+
+@dataclass
+class LabelledRecordings:
+    files: Mapping[str, Path]
+    #: By recording, each with its label file. A recording that no label mentions is missing.
+    events: dict[str, list[tuple[Path, Event]]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.length = cache(self._length)
+        self._previous = {later: earlier for earlier, later in pairwise(self.files)}
+
+    def run_into(self, recording: str) -> list[Event]:
+        """What the events of the file before it may have left at its start."""
+        before = self._previous.get(recording, "")
+        events = [event for _, event in self.events.get(before, []) if event.may_run_on]
+        if not events or not (length := self.length(before)):
+            return []
+        return [
+            Event(0, round(event.end - length[0], 6), f"{event.label}?", Meaning.UNSURE)
+            for event in events
+            if event.start < length[0] < event.end - _TOLERANCE_SECONDS
+        ]
+
+    def _length(self, recording: str) -> tuple[float, int] | None:
+        """Seconds and rate; None if it is unreadable, which the check of the sets reports."""
+        try:
+            with open_audio(self.files[recording]) as reader:
+                return reader.frames / reader.rate, reader.rate
+        except PulseError:
+            return None
+
+
+def read_labelled(
+    folder: Path,
+    files: Mapping[str, Path],
+    labels: Path,
+    label_column: str | None,
+    columns: str | None,
+    targets: Collection[str],
+) -> LabelledRecordings:
+    index = RecordingIndex(folder, files, labels)
+    expected = Expected([path.absolute() for path in files.values()], targets)
+    contents = dict(_read_files(labels, index, label_column, columns, expected))
+    for (form, used), count in Counter((c.form, c.columns) for c in contents.values()).items():
+        logger.info("Labels: %s, %d file%s%s", form, count, "s" * (count > 1), used and f": {used}")
+    mentions = {
+        Mention(file, name): events
+        for file, content in contents.items()
+        for name, events in content.events.items()
+    }
+    ends = [Mention(m.file, e.runs_into) for m in mentions for e in mentions[m] if e.runs_into]
+    found = index.match(dict.fromkeys([*mentions, *ends]))
+    if (
+        not found
+        and len(files) == len(mentions) == 1
+        and (only := next(iter(mentions))).name is None
+        # One that has the recording's name, and still does not fit, is another site's.
+        and not index.is_named_for_one(only.file)
+    ):
+        found[only] = next(iter(files))
+        logger.warning(
+            "%s: is not named after %s, but is taken for its labels", only.file, *files.values()
+        )
+    result, strays = LabelledRecordings(files), defaultdict(list)
+    for mention, events in mentions.items():
+        if recording := found.get(mention):
+            if not events and mention.name is None:
+                logger.warning(
+                    "%s: has no events, so all of its recording is taken as noise", mention.file
+                )
+            if contents[mention.file].in_samples and (length := result.length(recording)):
+                events = [
+                    replace(e, start=e.start / length[1], end=e.end / length[1]) for e in events
+                ]
+            result.events.setdefault(recording, [])
+        else:
+            strays[mention.file].append(mention)
+        for event in events:
+            last = found.get(Mention(mention.file, event.runs_into)) if event.runs_into else None
+            for key, part in _spread(event, recording, last, result):
+                result.events.setdefault(key, []).append((mention.file, part))
+    for file, lost in strays.items():
+        logger.warning(
+            "%s: no recording in %s is named like %s, so %d events are left out",
+            *(file, folder, some([f"'{m.name or file.name}'" for m in lost])),
+            sum(len(mentions[mention]) for mention in lost),
+        )
+    if not result.events:
+        raise PulseError(
+            f"{labels}: no labels match a recording in {folder}; name each label file "
+            "after its recording, or give the table a filename column"
+        )
+    return result
+
+
+def _read_files(
+    labels: Path,
+    index: RecordingIndex,
+    label_column: str | None,
+    columns: str | None,
+    expected: Expected,
+) -> Iterator[tuple[Path, Labels]]:
+    files = [labels]
+    if str(labels) == STANDARD_STREAM and not labels.exists():
+        files = [Path("/dev/stdin")]
+    elif labels.is_dir():
+        every = list(walk(labels))
+        files = [p for p in every if p.suffix.lower() in _SUFFIXES and not is_audio(p)]
+        if unread := [p.name for p in every if p.suffix.lower() in _UNREAD_SUFFIXES]:
+            logger.warning(
+                "%s: not read; if these are labels, save them as CSV: %s", labels, some(unread)
+            )
+    for file in files:
+        try:
+            yield file, read_labels(file, label_column, columns, expected)
+        except NotLabels as error:
+            if len(files) == 1 or index.is_named_for_one(file):
+                raise
+            logger.warning("passed over %s", error)
+
+
+def _spread(
+    event: Event, first: str | None, last: str | None, labelled: LabelledRecordings
+) -> Iterator[tuple[str, Event]]:
+    """The parts of an event that starts in the recording `first`, and may end in `last`."""
+    length = labelled.length(first) if first and event.runs_into else None
+    if first:
+        yield (
+            first,
+            replace(event, end=max(event.start, min(event.end, length[0]))) if length else event,
+        )
+    if not last or last == first:
+        return
+    if not (first and length):
+        yield last, Event(0, event.end - event.start, f"{event.label}?", Meaning.UNSURE)
+        return
+    left, files = event.end - length[0], labelled.files
+    between = sorted(
+        (path, key) for key, path in files.items() if files[first] < path < files[last]
+    )
+    whole = [(key, size[0]) for _, key in between if (size := labelled.length(key))]
+    # Files that lie between the two belong to the sequence only if the event is long enough.
+    if sum(seconds for _, seconds in whole) < left:
+        for key, seconds in whole:
+            yield key, replace(event, start=0, end=seconds)
+            left -= seconds
+    if left > _TOLERANCE_SECONDS:
+        yield last, replace(event, start=0, end=round(left, 6))
