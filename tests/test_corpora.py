@@ -124,8 +124,11 @@ def test_with_no_timit_the_recipe_says_what_to_do(timit_recipe):
     assert "LDC93S1" in output and "egs/demo/run.sh" in output
 
 
-@pytest.mark.parametrize(("conf", "mixed"), [("pulse", "NRIVER/ch01"), ("supervised", "TCAR/ch02")])
-def test_the_authors_lists_are_followed(corpora, tmp_path, monkeypatch, conf, mixed):
+@pytest.mark.parametrize(
+    ("conf", "mixed", "prefix"),
+    [("pulse", "NRIVER/ch01", "TIMIT_"), ("supervised", "TCAR/ch02", "")],
+)
+def test_the_authors_lists_are_followed(corpora, tmp_path, monkeypatch, conf, mixed, prefix):
     recipe, first = copy_of("timit_demand", tmp_path), "DEMAND/TCAR/ch02.wav 1.5 2.7"
     lists = {
         "train": f"TIMIT/TRAIN/DR1/FAA00/SA1.WAV {first} DEMAND/NRIVER/ch01.wav 1.5",
@@ -134,7 +137,9 @@ def test_the_authors_lists_are_followed(corpora, tmp_path, monkeypatch, conf, mi
     }
     (tmp_path / "lists").mkdir()
     for name, line in lists.items():
-        (tmp_path / f"lists/{name}.txt").write_text(line)
+        (tmp_path / f"lists/{prefix}{name}_set.txt").write_text(line)
+        if prefix:
+            (tmp_path / f"lists/voicebank_{name}_set.txt").write_text("p226_001.wav")
     options = ("--mix-lists", tmp_path / "lists", "--conf", f"conf/{conf}.yaml")
     recipe.run(*options, "--stop-stage", 1, env=corpora)
     monkeypatch.chdir(recipe.folder)

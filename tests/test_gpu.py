@@ -145,8 +145,9 @@ def test_make_installs_the_chosen_build_of_torch_first_and_once(need, tmp_path):
 
     project = ["--editable", ".."]
     assert installs("TORCH=cpu") == [
+        ["--upgrade", "pip"],
         ["--index-url", "https://download.pytorch.org/whl/cpu"],
         project,
     ]
     assert installs("TORCH=cpu") == installs() == []
-    assert installs("TORCH=cu126")[0] == ["--index-url", "https://download.pytorch.org/whl/cu126"]
+    assert installs("TORCH=cu126")[1] == ["--index-url", "https://download.pytorch.org/whl/cu126"]

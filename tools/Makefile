@@ -16,7 +16,9 @@ venv/bin/python:
 	$(PYTHON) -m venv venv
 
 # torchaudio imports only beside a torch of the same build.
+# The pip that comes with Python 3.10 and 3.11 refuses the metadata of PyTorch's index.
 venv/.torch-%: | venv/bin/python
+	$(PIP) --upgrade pip
 	rm -f venv/.torch-*
 	venv/bin/python -m pip uninstall --yes --quiet torch torchaudio
 	$(PIP) --index-url '$(TORCH_INDEX)' 'torch>=2.11' 'torchaudio>=2.11'

@@ -10,10 +10,14 @@ import urllib.error
 import urllib.request
 import zipfile
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import IO
+from urllib.parse import urljoin
 
+from pulse import __version__
 from pulse.data.recordings import caller_folder
 from pulse.errors import PulseError
 from pulse.io.files import replacing
@@ -26,6 +30,11 @@ logger = logging.getLogger(__name__)
 
 _ATTEMPTS = 6
 _TIMEOUT_SECONDS = 60
+_LONGEST_PAUSE_SECONDS = 900
+# Not 403, which Zenodo also sends to slow a client down.
+_FINAL_CODES = (401, 404, 410)
+# Zenodo throttles clients that do not name themselves.
+_HEADERS = {"User-Agent": f"pulse-se/{__version__}"}
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,8 @@ class Archive:
     size: int
     #: MD5 or SHA-256, as its publisher gives it.
     checksum: str
+    #: Where else on the same host it may be, from the root.
+    other_path: str = ""
 
     @property
     def algorithm(self) -> str:
@@ -67,9 +78,11 @@ def download(archive: Archive, base_url: str, folder: Path, first_pause: float =
                 "delete the file"
             )
         return path
-    partial, failures = path.with_name(path.name + ".part"), 0
+    urls = [url, urljoin(url, archive.other_path)] if archive.other_path else [url]
+    partial, failures, causes = path.with_name(path.name + ".part"), 0, {}
     furthest = _size(partial)
     while True:
+        url = urls[0]
         try:
             _continue(url, partial, archive)
             partial.replace(path)
@@ -78,20 +91,39 @@ def download(archive: Archive, base_url: str, folder: Path, first_pause: float =
             # An attempt that got further than any before does not count as a failure.
             failures = 0 if _size(partial) > furthest else failures + 1
             furthest = max(furthest, _size(partial))
-            is_final = isinstance(error, urllib.error.HTTPError) and error.code in (401, 403, 404)
-            if is_final or failures >= _ATTEMPTS:
+            if getattr(error, "code", None) in _FINAL_CODES:
+                urls.pop(0)
+            elif failures:
+                urls.append(urls.pop(0))
+            asked = _asked_pause(error)
+            causes[url] = f"{error}; it asks for {asked:.0f} s of rest" if asked else str(error)
+            if not urls or failures >= _ATTEMPTS or asked > _LONGEST_PAUSE_SECONDS:
+                tried = (f"{url}: cannot be downloaded ({cause})" for url, cause in causes.items())
                 raise PulseError(
-                    f"{url}: cannot be downloaded ({error}); run again later, or fetch it "
-                    f"yourself and put it at {path}"
+                    f"{'; '.join(tried)}; run again later, or fetch it yourself and put it at "
+                    f"{path}"
                 ) from error
-            logger.warning("%s: %s; trying again", url, error)
-            time.sleep(first_pause * 2**failures)
+            pause = max(asked, first_pause * 2**failures)
+            logger.warning("%s: %s; trying again in %.0f s", url, error, pause)
+            time.sleep(pause)
+
+
+def _asked_pause(error: Exception) -> float:
+    """Retry-After in seconds. A bare 429 means a minute, over which limits are mostly counted."""
+    if not isinstance(error, urllib.error.HTTPError):
+        return 0
+    if (value := error.headers.get("Retry-After", "").strip()).isdecimal():
+        return int(value)
+    with suppress(ValueError):
+        return max(0, parsedate_to_datetime(value).timestamp() - time.time())
+    return 60 if error.code == 429 else 0
 
 
 def _continue(url: str, partial: Path, archive: Archive) -> None:
     if (have := _size(partial)) < archive.size:
         logger.info("Downloading %s (%.0f MB to go)", url, (archive.size - have) / 1e6)
-        request = urllib.request.Request(url, headers={"Range": f"bytes={have}-"} if have else {})
+        headers = _HEADERS | ({"Range": f"bytes={have}-"} if have else {})
+        request = urllib.request.Request(url, headers=headers)
         with urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS) as response:
             if response.headers.get_content_type() == "text/html":
                 raise OSError("the server sent a web page, not the archive")

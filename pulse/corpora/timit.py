@@ -126,6 +126,8 @@ def _follow_lists(
 def _list_of(split: str, folder: Path) -> Path:
     words = _LIST_NAMES[split]
     found = [path for path in walk(folder) if any(word in path.name.lower() for word in words)]
+    # The authors keep their lists for VoiceBank in the same folder.
+    found = [path for path in found if "timit" in path.name.lower()] or found
     if len(found) != 1:
         raise PulseError(
             f"{folder}: {len(found)} files have '{words[0]}' in their name; keep one list each "

@@ -15,31 +15,38 @@ from pulse.io.digests import digest, file_state
 from pulse.io.text import read_lines
 
 URL = "https://datashare.ed.ac.uk/bitstream/handle/10283/2791"
+# DataShare's newer form of address, which has an id in place of the name.
+_BY_ID = "/server/api/core/bitstreams/{}/content"
 ARCHIVES = (
     Archive(
         "clean_testset_wav.zip",
         154332064,
         "b60bfc2b9df38466d8eb45057c087c6e5dee196c67a0ed7bca628ae2a8611c4e",
+        _BY_ID.format("dec213d3-bf57-4777-9663-c24bdce92d5e"),
     ),
     Archive(
         "noisy_testset_wav.zip",
         170578854,
         "ba4a893f45b627f15209ba30ab584dd495b3680cd6f216dd08d143a257611993",
+        _BY_ID.format("13c1bfbf-14a6-41db-9b41-8f7310f01ad5"),
     ),
     Archive(
         "testset_txt.zip",
         440277,
         "b31edb40b39c8ddc99eda13ea038f51be3065a8b70272c8051ffc2c4294cf1d3",
+        _BY_ID.format("09e12592-879e-4749-bf6d-e34cf0d1ddf6"),
     ),
     Archive(
         "clean_trainset_28spk_wav.zip",
         2486057279,
         "dbb13b9ffe752c58764d75de272706a2b467744f33455cec6deb2b12ca01df66",
+        _BY_ID.format("245452b6-6235-44b6-a6f9-e7eb19797769"),
     ),
     Archive(
         "noisy_trainset_28spk_wav.zip",
         2830205201,
         "a656af041f5a8931b02077331281c2b82ebc35b38dc83ff92935015bcd7920b4",
+        _BY_ID.format("ecb5a102-bb00-46d3-8af5-40c79823b837"),
     ),
 )
 _VALID_SPEAKERS = ("p226", "p287")
