@@ -1,13 +1,24 @@
-"""Progress bars, which appear only at a terminal."""
+"""Progress: bars, which appear only at a terminal, and lines relayed from training's log."""
 
+import logging
+import math
 import os
+import re
 import sys
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
+logger = logging.getLogger(__name__)
+#: The trainer's line of progress: the phase, the step and the phase's length.
+STEP_LINE = re.compile(r"(\w+) step (\d+)/(\d+): ")
+_NEWS = ("Expected time", "Training on", "Resuming at")
+_POLL_SECONDS, _STEP_LINE_SECONDS = 1.0, 30.0
 #: run.sh names its terminal here, because the output of its jobs goes to logs.
 TERMINAL = "PULSE_TERMINAL"
 
@@ -21,3 +32,64 @@ def progress_bar(show: bool = True, **options: Any) -> Iterator[tqdm]:
                 stream = stack.enter_context(open(os.environ[TERMINAL], "w"))
         hidden = not (show and stream.isatty())
         yield stack.enter_context(tqdm(file=stream, disable=hidden, dynamic_ncols=True, **options))
+
+
+class Relay:
+    """Repeats what a job adds to its log: news and warnings at once, and steps now and then."""
+
+    def __init__(self, log: Path) -> None:
+        self.warned: set[str] = set()
+        self._log, self._offset, self._last_line = log, 0, b""
+        self._step, self._step_due = "", -math.inf
+        self._new_lines()  # Those of earlier runs.
+
+    def poll(self, is_last: bool = False) -> None:
+        for line in self._new_lines():
+            if STEP_LINE.match(line):
+                self._step = line
+            elif line.startswith(_NEWS):
+                _say(logging.INFO, line)
+            elif (text := line.removeprefix("WARNING: ")) != line and text not in self.warned:
+                self.warned.add(text)
+                _say(logging.WARNING, text)
+        if self._step and (is_last or time.monotonic() >= self._step_due):
+            _say(logging.INFO, self._step)
+            self._step, self._step_due = "", time.monotonic() + _STEP_LINE_SECONDS
+
+    def _new_lines(self) -> list[str]:
+        lines = []
+        # Opened anew each time, or NFS would not show what another node wrote.
+        with suppress(OSError), self._log.open("rb") as stream:
+            stream.seek(self._offset - len(self._last_line))
+            if stream.read(len(self._last_line)) != self._last_line:
+                # Kaldi's launchers start the log afresh.
+                self._offset, self._last_line = stream.seek(0), b""
+            while (line := stream.readline()).endswith(b"\n"):
+                self._offset, self._last_line = stream.tell(), line
+                lines.append(line.decode(errors="replace").rstrip())
+        return lines
+
+
+def _say(level: int, text: str) -> None:
+    if terminal := os.environ.get(TERMINAL):
+        with suppress(OSError), open(terminal, "w") as stream:
+            stream.write("\r\x1b[K")  # Wipes the job's bar, which is then drawn below the text.
+    logger.log(level, "%s", text)
+
+
+@contextmanager
+def relaying(log: Path) -> Iterator[set[str]]:
+    """Run a `Relay` meanwhile. Yields the warnings that it has shown."""
+    relay, is_over = Relay(log), threading.Event()
+
+    def follow() -> None:
+        while not is_over.wait(_POLL_SECONDS):
+            relay.poll()
+
+    (thread := threading.Thread(target=follow, daemon=True)).start()
+    try:
+        yield relay.warned
+    finally:
+        is_over.set()
+        thread.join()
+        relay.poll(is_last=True)

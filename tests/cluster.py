@@ -35,7 +35,8 @@ SlurmdPidFile={folder}/d-%n.pid
 SlurmctldLogFile={folder}/ctld.log
 SlurmdLogFile={folder}/d-%n.log
 SlurmdParameters=config_overrides
-NodeName=DEFAULT CPUs=2 RealMemory=8000
+GresTypes=gpu
+NodeName=DEFAULT CPUs=2 RealMemory=8000 Gres=gpu:2
 NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[1]}
 NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]} Features=fast
 PartitionName=cpu Nodes=n1,n2 Default=YES State=UP
@@ -75,6 +76,9 @@ def running_cluster():
     (folder / "munge.key").chmod(0o600)
     host = socket.gethostname().partition(".")[0]
     (folder / "slurm.conf").write_text(_CONF.format(host=host, folder=folder, ports=_free_ports(3)))
+    # Slurm hands out any device file as a GPU, and never opens it.
+    gpus = (f"Name=gpu File=/dev/{name}\n" for name in ("null", "zero"))
+    (folder / "gres.conf").write_text("".join(gpus))
     os.environ["SLURM_CONF"] = str(folder / "slurm.conf")
 
     def start(*command):

@@ -191,6 +191,6 @@ def test_librispeech_and_a_sweep_over_seeds(corpora, tmp_path):
 @pytest.mark.slow
 def test_the_demo_learns(tmp_path):
     recipe = copy_of("demo", tmp_path)
-    output = recipe.run()
+    output = recipe.run(env={"CUDA_VISIBLE_DEVICES": ""})
     assert "synthetic" in output and "report.html" in output and "WARNING" not in output
     assert recipe.results("default")["summary"]["si_snri"]["output"]["mean"] > 10

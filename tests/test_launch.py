@@ -1,5 +1,6 @@
 """The launchers' calling shape and conf/slurm.conf. A real Slurm is in test_slurm."""
 
+import logging
 import subprocess
 
 import pytest
@@ -7,6 +8,7 @@ from helpers import CONF, PULSE
 
 from pulse import PulseError
 from pulse.launch.slurm import sbatch_command
+from pulse.launch.slurm_queue import SlurmJob, Watch
 
 
 @pytest.fixture
@@ -81,3 +83,29 @@ def test_a_sites_own_file_works(tmp_path):
     path.write_text("command sbatch\noptoin gpu=0")
     with pytest.raises(PulseError, match=r"slurm\.conf:2: unknown form"):
         sbatch_command(path, {})
+
+
+@pytest.mark.parametrize(
+    ("state", "reason", "cure"),
+    [
+        ("REQUEUE_HOLD", "JobHoldMaxRequeue", "scontrol release"),
+        ("SPECIAL_EXIT", "None", "scontrol release"),
+        ("RESV_DEL_HOLD", "ReservationDeleted", "reservation is gone"),
+        ("SUSPENDED", "None", "resumes it"),
+        ("PENDING", "AccountNotAllowed", "check the account"),
+        ("PENDING", "QOSMinGRES", "less than its QOS"),
+        ("PENDING", "QOSMaxCpuPerNode", "more of a node"),
+        ("PENDING", "MaxMemPerLimit", "lower --mem"),
+        ("PENDING", "QOSMaxNodePerUserLimit", ""),
+        ("PENDING", "QOSUsageThreshold", ""),
+    ],
+)
+def test_a_wait_gets_a_cure_unless_it_ends_by_itself(monkeypatch, caplog, state, reason, cure):
+    replies = iter([(state, reason), ("COMPLETED", "None"), ("COMPLETED", "None")])
+    monkeypatch.setattr(SlurmJob, "ask", lambda *_: [["N/A", *next(replies), "job.sh"]])
+    monkeypatch.setattr(Watch, "_pause", lambda _: None)
+    monkeypatch.setattr(logging.getLogger("pulse"), "propagate", True)
+    with caplog.at_level(logging.INFO, "pulse"):
+        assert Watch(SlurmJob("1")).wait() == {1: "COMPLETED"}
+    (message,) = set(caplog.messages)
+    assert cure in message and ("Ctrl-C" in message) == bool(cure)

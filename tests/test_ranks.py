@@ -15,7 +15,7 @@ from hosts import PROGRAMS, can_make_hosts, two_hosts
 
 from pulse import PulseError, resources
 from pulse.launch.process_group import Node, Rendezvous, _open_store, choose_address
-from pulse.launch.ranks import Placement, rank_starter
+from pulse.launch.ranks import Placement, rank_starter, reports_outcome
 
 
 def train(finished, exp, *flags):
@@ -133,3 +133,10 @@ def test_the_cpu_quotas_of_both_versions_of_cgroups_are_read(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert list(resources.cgroup_quotas(tmp_path, tmp_path / "self")) == [3, 1]
+
+
+@pytest.mark.parametrize(("task", "reports"), [("0", True), ("1", False)])
+def test_under_a_users_own_srun_only_the_first_task_judges_the_outcome(monkeypatch, task, reports):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    monkeypatch.setenv("SLURM_PROCID", task)
+    assert reports_outcome() == reports

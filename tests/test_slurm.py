@@ -8,12 +8,39 @@ import subprocess
 
 import pytest
 from cluster import launch, queued, slurm
-from helpers import TINY, Recipe, calls, noise, processes, wait_until, weights, write
+from helpers import ROOT, TINY, Recipe, calls, noise, processes, wait_until, weights, write
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("empty_queue")]
 LONG = f"{TINY} --steps 100"
 ON_SLURM = ("--backend", "slurm", "--num-nodes", 2)
 TRAINING = (*ON_SLURM, "--tag", "a", "--stage", 3, "--stop-stage", 3, "--train-args")
+
+# As sitecustomize.py: each task starts two ranks, as it would for two GPUs, and rank 0 finishes
+# only when the other node's task has ended.
+TWO_RANKS_A_TASK = """
+import atexit, os, sys, time, types
+from unittest.mock import patch
+
+def hold_back(event, arguments):
+    if event == "os.rename" and str(arguments[1]).endswith("training.json"):
+        deadline = time.monotonic() + 60
+        while not os.path.exists("ended") and time.monotonic() < deadline:
+            time.sleep(0.1)
+        time.sleep(1)
+
+def with_two_gpus(num_nodes, ngpu):
+    no_check = types.SimpleNamespace(require_gpus=int)
+    with patch.dict(sys.modules, {"pulse.launch.process_group": no_check}):
+        return starter(num_nodes, 2)
+
+if "RANK" in os.environ:
+    sys.addaudithook(hold_back)
+elif "SLURM_STEP_ID" in os.environ and "PULSE_TORCHRUN_IN_SRUN" not in os.environ:
+    from pulse.launch import ranks
+    starter, ranks.rank_starter = ranks.rank_starter, with_two_gpus
+    if os.environ["SLURM_PROCID"] == "1":
+        atexit.register(lambda: open("ended", "w").close())
+"""
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -69,6 +96,16 @@ def test_two_nodes_give_the_weights_of_one(prepared):
     prepared.run(*short, "--tag", "one", "--backend", "slurm")
     one, two = (weights(prepared / f"exp/{tag}/model.pt") for tag in ("one", "two"))
     assert (one - two).norm() < 1e-3 * one.norm()
+
+
+def test_a_node_of_two_ranks_that_ends_before_rank_0_does_not_fail_the_job(recipe, corpus):
+    flags = f"{TINY} --max-steps 2"
+    recipe.run_here(*corpus.options, "--tag", "a", "--stop-stage", 2, "--train-args", flags)
+    (recipe / "site").mkdir()
+    (recipe / "site/sitecustomize.py").write_text(TWO_RANKS_A_TASK)
+    output = recipe.run(*TRAINING, flags, env={"PYTHONPATH": f"{recipe / 'site'}:{ROOT}"})
+    assert (recipe / "ended").exists()
+    assert "Training on 4 cpu rank(s)" in output and re.search(r"step \d+/\d+: ", output)
 
 
 @pytest.mark.parametrize("how", ["scancel", "ctrl-c", "kill the launcher"])

@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
@@ -183,3 +184,38 @@ def test_training_takes_the_cpus_of_its_allocation(recipe, allocate):
     job = ("utils/run_slurm.sh", "--num-threads", "1", "a.log", "printenv", "OMP_NUM_THREADS")
     subprocess.run([*allocate.split(), "-c2", *job], cwd=recipe.folder, check=True)
     assert "2" in (recipe / "a.log").read_text().splitlines()
+
+
+@pytest.mark.parametrize(
+    ("allocate", "gpus", "nodes"),
+    [
+        ("sbatch --wait --output=/dev/null", "--gpus-per-task=1", 2),
+        ("sbatch --wait --output=/dev/null", "--gres=gpu:2", 2),
+        ("sbatch --wait --output=/dev/null", "--gpus-per-task=1", 1),
+        ("salloc", "--gpus-per-task=1", 1),
+    ],
+)
+def test_an_allocation_of_one_task_a_gpu_gives_training_whole_nodes(recipe, allocate, gpus, nodes):
+    (recipe / "job.py").write_text(
+        "import subprocess\nfrom pulse.launch.ranks import rank_starter\n"
+        f"srun = rank_starter(2, 2)[:-1] if {nodes} > 1 else []\n"
+        "show = 'echo has $CUDA_VISIBLE_DEVICES $SLURM_CPUS_PER_TASK $OMP_NUM_THREADS'\n"
+        "subprocess.run([*srun, 'sh', '-c', show], check=True)"
+    )
+    request = f"{allocate} -N{nodes} --ntasks-per-node=2 -c1 {gpus}"
+    job = f"utils/run_slurm.sh --num-nodes {nodes} --gpu 2 a.log {sys.executable} job.py"
+    subprocess.run(f"{request} {job}".split(), cwd=recipe.folder, check=False, timeout=120)
+    log = (recipe / "a.log").read_text()
+    assert log.count("has 0,1 2 2") == nodes, log
+
+
+def test_a_job_that_is_requeued_and_held_says_so(recipe):
+    process = launch(recipe, *UNTIL_TOLD)
+    (job,) = wait_until(lambda: queued("--states=running"))
+    slurm("scontrol", "requeuehold", "State=SpecialExit", job)
+    timer = threading.Timer(60, process.terminate)
+    timer.start()
+    assert "scontrol release" in read_until(process, "SPECIAL_EXIT")
+    timer.cancel()
+    process.terminate()
+    process.communicate()

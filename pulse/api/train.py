@@ -32,6 +32,7 @@ from pulse.io.digests import digest
 from pulse.io.files import replacing
 from pulse.io.kaldi_tables import write_table
 from pulse.processes import describe_status
+from pulse.progress import STEP_LINE
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.pipeline import MAX_BAD_SHARE
 from pulse.recipe.template import TEMPLATE
@@ -118,7 +119,6 @@ def _columns(where: str, item: Any) -> np.ndarray:
 _CALLERS_JOB = re.compile(
     r"SLURM_(?!CPUS_)|TORCHELASTIC_|(LOCAL_)?(RANK|WORLD_SIZE)$|PULSE_TERMINAL"
 )
-_STEP = re.compile(r"(\w+) step (\d+)/(\d+): ")
 _FLAG = re.compile(r"(?<!\S)--([a-z][a-z-]*)")
 
 
@@ -140,7 +140,7 @@ def run_child(request: Request) -> None:
                 if line.startswith("WARNING: ") and line not in told:
                     told.add(line)
                     warnings.warn(_in_keywords(line), PulseWarning, stacklevel=3)
-                elif is_watched and (step := _STEP.match(line)):
+                elif is_watched and (step := STEP_LINE.match(line)):
                     if bar is None or bar.desc != step[1]:
                         if bar is not None:
                             bar.close()

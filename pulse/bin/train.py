@@ -6,6 +6,7 @@ Exits with 75 if it was interrupted and has saved.
 
 import logging
 from argparse import ArgumentParser, Namespace
+from collections.abc import Container
 from pathlib import Path
 
 from pulse.bin.options import (
@@ -17,9 +18,10 @@ from pulse.bin.options import (
 )
 from pulse.config.parsing import parse_settings
 from pulse.launch.jobs import SiteCommand, rank_resources
-from pulse.launch.late_files import await_files
-from pulse.launch.ranks import rank_starter, supervise
+from pulse.launch.late_files import await_files, refresh
+from pulse.launch.ranks import rank_starter, reports_outcome, supervise
 from pulse.processes import INTERRUPTED
+from pulse.progress import relaying
 from pulse.recipe.experiment import Experiment, harm_in_words
 from pulse.recipe.layout import fitted_to_dump
 
@@ -48,30 +50,35 @@ def run(options: Namespace) -> int:
     if options.plan:
         print("train" if is_needed else "done")
     if site := site_command(options):
-        if is_needed:
-            _launch(site, options)
-        _sum_up(experiment)
+        _sum_up(experiment, _launch(site, options) if is_needed else ())
         return 0
     if options.plan or not is_needed:
         return 0
     if starter := rank_starter(options.num_nodes, options.ngpu):
         status = supervise([*starter, "-m", "pulse", "train", *options.arguments], options.exp)
-        return status or (0 if experiment.is_trained else INTERRUPTED)
+        if status or not reports_outcome():
+            return status
+        refresh(experiment.folder)  # Rank 0 may have run on another node.
+        return 0 if experiment.is_trained else INTERRUPTED
     from pulse.recipe.training_process import train_as_rank
 
     return train_as_rank(settings, options.dump, experiment, options.ngpu)
 
 
-def _launch(site: SiteCommand, options: Namespace) -> None:
-    logger.info("Training; the log is %s", site.logs / "train.log")
-    site.run("train", job_command(options), rank_resources(options.num_nodes, options.ngpu))
+def _launch(site: SiteCommand, options: Namespace) -> set[str]:
+    """Returns the warnings that were shown on the way."""
+    logger.info("Training; the log is %s", log := site.logs / "train.log")
+    with relaying(log) as warned:
+        site.run("train", job_command(options), rank_resources(options.num_nodes, options.ngpu))
+    return warned
 
 
-def _sum_up(experiment: Experiment) -> None:
+def _sum_up(experiment: Experiment, warned: Container[str] = ()) -> None:
     await_files(experiment.folder, lambda: experiment.is_trained)
     summary = experiment.summary()
     logger.info("%s is the model of step %d", experiment.model, summary["selected_step"])
     if "suspect_clips" in summary:
         logger.info("%s", harm_in_words(summary))
     for warning in summary["warnings"]:
-        logger.warning("%s", warning)
+        if warning not in warned:
+            logger.warning("%s", warning)

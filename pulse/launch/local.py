@@ -98,6 +98,29 @@ def run_locally(jobs: Jobs, stop_signal: int = signal.SIGTERM) -> dict[int, str]
 
 # Run jobs in the Slurm allocation that this process belongs to, and queue no other.
 
+# Requests for a task's GPUs, which srun would read as its own.
+_GPUS_A_TASK = ("SLURM_GPUS_PER_TASK", "SLURM_NTASKS_PER_GPU", "SLURM_NTASKS_PER_TRES")
+_BINDINGS = ("SLURM_TRES_PER_TASK", "SLURM_TRES_BIND", "SLURM_GPU_BIND")
+
+
+def pool_tasks(ngpu: int) -> None:
+    """Give our one task on a node the CPUs and GPUs of all that the allocation has there."""
+    env = os.environ
+    # As in "4(x3),2". Unless tasks were asked for, it is only Slurm's guess.
+    counts = re.findall(r"(?:^|,)(\d+)", env.get("SLURM_TASKS_PER_NODE", ""))
+    if not counts or not {"SLURM_NTASKS", "SLURM_NTASKS_PER_NODE", *_GPUS_A_TASK} & set(env):
+        return
+    if (tasks := min(map(int, counts))) == 1:
+        return
+    del env["SLURM_TASKS_PER_NODE"]  # So that a second call changes nothing.
+    if cpus := env.get("SLURM_CPUS_PER_TASK"):
+        env["SLURM_CPUS_PER_TASK"] = str(int(cpus) * tasks)
+    if ngpu and (set(_GPUS_A_TASK) & set(env) or "gpu" in env.get("SLURM_TRES_PER_TASK", "")):
+        # A step that names no GPUs inherits the job's request, which is for one task.
+        env["SLURM_GRES"] = f"gpu:{ngpu}"
+    for name in (*_GPUS_A_TASK, *_BINDINGS):
+        env.pop(name, None)
+
 
 def srun(nodes: int) -> list[str]:
     """The words that start one task on each of so many nodes."""
@@ -105,7 +128,8 @@ def srun(nodes: int) -> list[str]:
     cpus = os.environ.get("SLURM_CPUS_PER_TASK")
     return [
         *("srun", f"--nodes={nodes}", f"--ntasks={nodes}", "--ntasks-per-node=1"),
-        *("--export=ALL", "--overlap", "--unbuffered"),
+        # A site's WaitTime would end the first rank, which works on after the others.
+        *("--export=ALL", "--overlap", "--unbuffered", "--wait=0"),
         *([f"--cpus-per-task={cpus}"] if cpus else []),
     ]
 
@@ -113,10 +137,14 @@ def srun(nodes: int) -> list[str]:
 def run_in_allocation(jobs: Jobs) -> dict[int, str]:
     """Returns why each failed job failed."""
     if not jobs.variable:
+        gpus = jobs.options.get("gpu", "")
+        pool_tasks(int(gpus) if gpus.isdecimal() else 0)
         # The CPUs are granted already, whatever cmd.sh would have asked for.
         options = {name: value for name, value in jobs.options.items() if name != "num_threads"}
         if cpus := os.environ.get("SLURM_CPUS_PER_TASK"):
-            options["num_threads"] = cpus
+            # A shell of `srun --pty` may be bound to the CPUs of one task.
+            is_bound = "SLURMD_NODENAME" in os.environ and "SLURM_PTY_PORT" in os.environ
+            options["num_threads"] = str(usable_cpus()) if is_bound else cpus
         jobs = replace(jobs, options=options)
     # Training on several nodes calls srun itself.
     if "SLURMD_NODENAME" in os.environ or (jobs.count_option("num_nodes") or 1) > 1:

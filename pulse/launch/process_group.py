@@ -40,6 +40,19 @@ def require_gpus(needed: int) -> int:
     return visible
 
 
+def idle_gpu_warning(devices: Path = Path("/dev")) -> str:
+    """For training on the CPU; empty if there is no GPU, or the user has hidden them."""
+    if count := torch.cuda.device_count():
+        cure = f"set --ngpu to {count} to train there"
+    elif torch.backends.cuda.is_built() or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return ""
+    else:
+        count = len(list(devices.glob("nvidia[0-9]*")))
+        cure = f"this torch is built without CUDA, so {_OTHER_BUILD}, and set --ngpu to {count}"
+    idle = f"training runs on the CPU, and leaves {count} GPU(s) of {socket.gethostname()} idle"
+    return f"{idle}; {cure}" if count else ""
+
+
 def open_gpu(number: int) -> torch.device:
     """Make it the current device. Counting GPUs asks only the driver, so this runs a kernel."""
     device = torch.device("cuda", number)

@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from pulse.launch.local import srun
+from pulse.launch.local import pool_tasks, srun
 from pulse.launch.slurm_queue import own_job
 from pulse.processes import Signals, die_with_parent
 from pulse.resources import usable_cpus
@@ -88,6 +88,7 @@ def rank_starter(num_nodes: int, ngpu: int) -> list[str] | None:
             return None
         os.environ[NESTED] = "1"
     elif num_nodes > 1 and own_job():
+        pool_tasks(ngpu)
         return [*srun(num_nodes), "--kill-on-bad-exit=1", sys.executable]
     elif num_nodes > 1:
         logger.info("Not in a Slurm job, so the ranks of all %d nodes run here", num_nodes)
@@ -114,6 +115,11 @@ def _share_cpus(workers: int) -> None:
 def is_supervised() -> bool:
     """Whether `supervise` started this process."""
     return _SUPERVISED in os.environ
+
+
+def reports_outcome() -> bool:
+    """Whether this supervisor outlives rank 0, and none above it will say how training ended."""
+    return not is_supervised() and not (step_tasks() > 1 and _number("SLURM_PROCID"))
 
 
 def supervise(command: Sequence[str], experiment: Path) -> int:

@@ -91,9 +91,13 @@ ENDINGS = {
     "PREEMPTED": "pre-empted",
     "DEADLINE": "missed its deadline",
 }
-# Parts of the reasons that waiting does not remove, in lower case.
+# The other states need no word, or pass in a moment.
+_WAITING = "PENDING REQUEUE_HOLD RESV_DEL_HOLD SPECIAL_EXIT SUSPENDED STOPPED".split()
+# Patterns of the states and reasons that waiting does not remove, in lower case.
 _CURES = {
-    "held": "it stays held until someone runs 'scontrol release'",
+    "resv_del|reservation(deleted|invalid)": "it cannot start: its reservation is gone",
+    "held|_hold|jobhold|special_exit": "it stays held until someone runs 'scontrol release'",
+    "suspended|stopped": "it goes on only when Slurm or an administrator resumes it",
     "partitiontimelimit": "it cannot start: lower --time, or choose another partition",
     "partitionnodelimit": "it cannot start: change --num-nodes, or choose another partition",
     "partitionconfig": "it cannot start: the partition has not what it asks for",
@@ -101,7 +105,10 @@ _CURES = {
     "partitioninactive": "it cannot start while its partition is inactive",
     "badconstraints": "it cannot start: no node fits --constraint",
     "perjob": "it cannot start: it asks for more than one job may have",
-    "invalid": "it cannot start: check the account and the QOS",
+    "pernode": "it cannot start: it asks for more of a node than one job may have",
+    "maxmemperlimit": "it cannot start: lower --mem, or choose another partition",
+    "qosmin": "it cannot start: it asks for less than its QOS demands, such as no GPU",
+    "invalid|notallowed": "it cannot start: check the account and the QOS",
     "neversatisfied": "it cannot start: a job that it depends on failed",
 }
 _SHORTEST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.3, 20.0
@@ -144,8 +151,8 @@ class Watch:
                     break
                 self._began = time.monotonic()
             states |= listed
-            for reason in {task.reason for task in tasks if task.state == "PENDING"} - {"None"}:
-                self._explain(reason)
+            for state, reason in {(t.state, t.reason) for t in tasks if t.state in _WAITING}:
+                self._explain(", ".join(w for w in (state, reason) if w not in ("PENDING", "None")))
         return {number: state for number, state in states.items() if state in ENDINGS}
 
     def _listings(self) -> Iterator[list[_Task]]:
@@ -191,10 +198,10 @@ class Watch:
             self._tell(logging.WARNING, f"scancel fails ({error}); still trying")
 
     def _explain(self, reason: str) -> None:
-        cure = next((cure for part, cure in _CURES.items() if part in reason.lower()), None)
+        cure = next((c for pattern, c in _CURES.items() if re.search(pattern, reason.lower())), "")
         if cure:
             self._tell(logging.WARNING, f"waiting ({reason}); {cure}. Ctrl-C cancels it")
-        else:
+        elif reason:
             self._tell(logging.INFO, f"waiting ({reason})")
 
     def _tell(self, level: int, news: str) -> None:

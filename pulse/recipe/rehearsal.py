@@ -26,8 +26,8 @@ from pulse.training.phase import Example, Objective, Phase
 from pulse.training.ranks import Ranks
 
 _PATIENCE = timedelta(seconds=45)
-# Examples a rank, frames and bins. A GPU gets its share of the paper's run on sixteen.
-_SIZES = {"cuda": (16, 197, 513), "cpu": (1, 24, 65)}
+# Examples a rank, frames and bins. A GPU gets a sixteenth of the paper's 128 pairs of clips.
+_SIZES = {"cuda": (8, 197, 513), "cpu": (1, 24, 65)}
 
 
 class RandomPhase(Phase):

@@ -9,7 +9,7 @@ from pathlib import Path
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
 from pulse.launch.interrupts import Action, Interrupts
-from pulse.launch.process_group import joined_ranks
+from pulse.launch.process_group import idle_gpu_warning, joined_ranks
 from pulse.launch.ranks import is_supervised
 from pulse.launch.slurm_queue import requeue_own_job
 from pulse.processes import INTERRUPTED, die_with_parent
@@ -36,6 +36,8 @@ def train_as_rank(settings: Settings, dump: Path, experiment: Experiment, ngpu: 
             if ranks.is_first:
                 experiment.begin_training(settings, dump)
                 logger.info("Training on %d %s rank(s)", ranks.size, ranks.device.type)
+                if not ngpu and (warning := idle_gpu_warning()):
+                    logger.warning("%s", warning)
             ranks.wait()
             interrupts = Interrupts(experiment.folder, settings.run, ranks)
             is_finished = fit.run(interrupts.poll)
