@@ -13,10 +13,12 @@ setup(
     long_description=(HERE / "README.md").read_text("utf-8"),
     long_description_content_type="text/markdown",
     python_requires=">=3.10",
-    packages=find_packages(include=["pulse", "pulse.*"]),
-    # pulse/template links to egs/template, so that an installed copy can write recipes.
+    packages=[*find_packages(include=["pulse", "pulse.*"]), "pulse.template"],
+    # So that an installed copy can write recipes.
+    package_dir={"pulse": "pulse", "pulse.template": "egs/template"},
     package_data={
-        "pulse": ["py.typed", "conf/*.yaml", "scoring/*.jinja", "template/*.*", "template/*/*"]
+        "pulse": ["py.typed", "conf/*.yaml", "scoring/*.jinja"],
+        "pulse.template": ["*.sh", "conf/slurm.conf", "utils/*"],
     },
     entry_points={"console_scripts": ["pulse = pulse.bin.main:main"]},
     install_requires=[

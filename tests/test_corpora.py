@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+import sys
 from itertools import product
 
 import numpy as np
@@ -48,7 +49,7 @@ def corpora(tmp_path_factory):
 
 def copy_of(name, folder):
     """A checkout's shell files, without whatever its recipes have written."""
-    ignore = shutil.ignore_patterns("data", "dump", "exp", "downloads", "venv")
+    ignore = shutil.ignore_patterns("data", "dump", "exp", "downloads", "venv", ".python")
     for part in ("egs", "utils", "tools", "pulse/conf"):
         shutil.copytree(ROOT / part, folder / part, symlinks=True, ignore=ignore)
     return Recipe(folder / "egs" / name)
@@ -152,8 +153,8 @@ def test_the_authors_lists_are_followed(corpora, tmp_path, monkeypatch, conf, mi
 
 def test_a_plain_copy_needs_only_its_local_folder_changed(tmp_path, corpus):
     original = copy_of("timit_demand", tmp_path)
-    subprocess.run(["cp", "-r", original.folder, tmp_path / "egs/mine"], check=True)
-    mine = Recipe(tmp_path / "egs/mine")
+    subprocess.run(["cp", "-r", original.folder, tmp_path / "mine"], check=True)
+    mine = Recipe(tmp_path / "mine")
     (mine / "local/data.sh").write_text(
         '#!/usr/bin/env bash\n[ "$1" = --check ] || '
         f'exec pulse prepare --noisy {corpus / "noisy"} --noise {corpus / "noise"} "$2"\n'
@@ -161,6 +162,43 @@ def test_a_plain_copy_needs_only_its_local_folder_changed(tmp_path, corpus):
     options = ("--conf", "conf/pulse_remix.yaml", "--train-args", f"{TINY} --max-steps 2")
     mine.prepare_and_run_here((), *options)
     assert "noise_suppression" in mine.results("pulse_remix")["summary"]
+
+
+def test_the_recipes_copies_equal_their_sources(tmp_path):
+    egs = copy_of("", tmp_path).folder
+
+    def files():
+        paths = [path for path in egs.rglob("*") if path.is_file()]
+        return {(p.relative_to(tmp_path), p.stat().st_mode & 0o100, p.read_bytes()) for p in paths}
+
+    before = files()
+    subprocess.run([tmp_path / "tools/refresh_recipes.sh"], check=True)
+    stale = sorted({str(path) for path, *_ in before ^ files()})
+    assert not stale, "edit the sources that tools/refresh_recipes.sh names, and run it"
+
+
+@pytest.mark.parametrize(
+    "name", ["demo", "librispeech_demand", "template", "timit_demand", "voicebank_demand"]
+)
+def test_a_copy_outside_the_checkout_owns_its_files_and_starts(tmp_path, name):
+    original = copy_of(name, tmp_path / "checkout")
+    # As make does it, with a stand-in for pip.
+    (venv := tmp_path / "checkout/tools/venv/bin").mkdir(parents=True)
+    (venv / "python").write_text(f'#!/bin/sh\n[ "$2" = pip ] || exec {sys.executable} "$@"\n')
+    (venv / "python").chmod(0o755)
+    (tmp_path / "checkout/setup.py").touch()
+    subprocess.run(["make", "-sC", tmp_path / "checkout/tools"], check=True)
+    subprocess.run(["cp", "-r", original.folder, tmp_path / "mine"], check=True)
+    mine = Recipe(tmp_path / "mine")
+    assert not [path for path in mine.folder.rglob("*") if path.is_symlink()]
+    (tmp_path / "python3").symlink_to(shutil.which("false"))
+    env = {"PULSE_PYTHON": "", "PATH": f"{tmp_path}:/usr/bin:/bin"}
+    # Only timit_demand has this YAML itself. No stage has this number.
+    options = ("--conf", "conf/mixit.yaml", "--stage", 6, "--stop-stage", 6)
+    assert ("to change it, copy" in mine.run(*options, env=env)) == (name != "timit_demand")
+    assert "method: mixit" in (mine / "exp/mixit/.settings.yaml").read_text()
+    (mine / ".python").unlink()
+    assert "export PULSE_PYTHON=" in mine.run(*options, env=env, fails=True)
 
 
 @pytest.mark.slow

@@ -24,8 +24,10 @@ venv/.torch-%: | venv/bin/python
 	$(PIP) --index-url '$(TORCH_INDEX)' 'torch>=2.11' 'torchaudio>=2.11'
 	touch $@
 
+# A recipe that is copied out of the checkout finds this environment by its .python.
 venv/.base: ../setup.py $(TORCH_STAMP) | venv/bin/python
 	$(PIP) --editable ..
+	for script in $(wildcard ../egs/*/path.sh); do echo "$$PWD/venv/bin/python" >"$${script%/*}/.python"; done
 	touch $@
 
 venv/.dev: venv/.base

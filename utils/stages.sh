@@ -11,6 +11,13 @@ open_experiment() {
     [ "$stage" -le "$stop_stage" ] || fail "--stage $stage comes after the last stage, $stop_stage"
     [[ $nj -gt 0 && $num_nodes -gt 0 ]] || fail "--nj and --num-nodes must be 1 or more"
     [ ! -f "$PULSE_CALLER/$conf" ] || from_caller conf
+    if [[ ! -e $conf && $conf == conf/*.yaml ]]; then
+        name=$("$PULSE_PYTHON" -c 'import pulse; print(*pulse.__path__)')/$conf
+        if [ -f "$name" ]; then
+            echo "This recipe has no $conf, so it reads $name; to change it, copy it to conf/"
+            conf=$name
+        fi
+    fi
     tag=${tag:-$(basename "${conf%.*}")}
     # A tag goes into the command lines of launchers that do not quote.
     [[ $tag =~ ^[[:alnum:]_][[:alnum:]_.+-]*$ ]] ||

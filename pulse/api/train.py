@@ -35,7 +35,7 @@ from pulse.processes import describe_status
 from pulse.progress import STEP_LINE
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.pipeline import MAX_BAD_SHARE
-from pulse.recipe.template import TEMPLATE
+from pulse.recipe.template import CONFS
 
 if TYPE_CHECKING:
     from pulse.inference.enhancer import Enhancer
@@ -281,13 +281,12 @@ def _data_value(name: str, value: Any, rate: int | None, root: Path) -> object:
 def _find_conf(conf: PathName | None) -> Path:
     if conf is None:
         return DEFAULT_CONF
-    released = {path.stem: path for path in TEMPLATE.glob("conf/*.yaml")}
     if (path := Path(conf).expanduser()).is_file():
         return path
-    if str(conf) not in released:
-        hint = did_you_mean(path.stem, released) or f"; ours are {', '.join(sorted(released))}"
+    if str(conf) not in CONFS:
+        hint = did_you_mean(path.stem, CONFS) or f"; ours are {', '.join(sorted(CONFS))}"
         raise PulseError(f"{conf}: no such YAML{hint}")
-    return released[str(conf)]
+    return CONFS[str(conf)]
 
 
 def _importable(value: object) -> object:

@@ -1,1 +1,32 @@
-../../../pulse/conf/pulse_live.yaml
+# The default's training, on a net that does not look ahead. Its delay is one frame.
+
+sample_rate: auto
+clip_seconds: 3.125
+clip_samples: auto
+frame_seconds: 0.036
+n_fft: auto
+hop_length: auto
+window: sqrt_hann
+
+net: causal
+width: 16
+fine_layers: 1
+mask: soft
+mask_exponent: 1.3
+mask_floor: 0.02
+
+method: open_remix
+prior: auto
+probe_steps: 150
+teacher_steps: 150
+rounds: 12
+screen_noise: true
+crop_frames: 32
+
+batch_size: 8
+steps: 7000
+optimizer: muon
+learning_rate: 0.01
+schedule: decay
+select: exchange
+validations: 8

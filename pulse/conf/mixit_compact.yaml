@@ -1,0 +1,22 @@
+# MixIT on the compact net.
+
+n_fft: 768
+hop_length: 384
+window: sqrt_hann
+
+net: compact
+width: 16
+mask: soft
+
+method: mixit
+signal_loss: log_error
+augment: true
+crop_frames: 24
+
+batch_size: 8
+steps: 8000
+optimizer: muon
+learning_rate: 0.01
+schedule: decay
+select: last
+validations: 8

@@ -1,0 +1,23 @@
+# The paper's supervised baseline. It needs clean references.
+
+n_fft: 1024
+hop_length: 256
+window: hamming
+
+net: paper_3x3
+mask: soft
+compression: power
+dropout: 0.2
+
+method: supervised
+signal_loss: magnitude
+
+batch_size: 256
+epochs: 400
+learning_rate: 0.0032
+select: si_snri
+
+# Not in the paper: the same help as pulse.yaml has.
+input_norm: standardise
+init: he
+weight_scaling: mean
