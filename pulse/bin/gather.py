@@ -1,12 +1,13 @@
 """Print one table of several experiments: the mean over seeds, and the standard deviation.
 
 Experiments make one row if their tags and settings differ only in the seed, as in x-seed0.
+Each test set with references also has the rows of two filters and of the ideal binary mask.
 """
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from pulse.scoring.tables import gather_table
+from pulse.scoring.gather import gather_markdown
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -14,4 +15,4 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    print(gather_table(options.experiments).markdown())
+    print(gather_markdown(options.experiments))

@@ -1,6 +1,8 @@
 """Stage 5: score what stage 4 wrote."""
 
+import os
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +22,7 @@ from pulse.recipe.stamps import require_stage
 if TYPE_CHECKING:
     from pulse.scoring.pairs import Pair
 
-_EVENTS = "events.json"
+_EVENTS, _EDGE = "events.json", "high_pass.json"
 
 
 class ScoreSet(ArrayWork["Pair"]):
@@ -32,9 +34,14 @@ class ScoreSet(ArrayWork["Pair"]):
         self.asr, self.data = asr, data_of(clips)
         self.enhanced = EnhanceSet(clips, experiment)
 
+    @cached_property
+    def _has_references(self) -> bool:
+        return any(clip.reference for clip in read_clips(self.clips / "test_noisy"))
+
     def make_fingerprint(self) -> str:
         require_stage(self.enhanced.out, 4, self.enhanced.fingerprint)
-        references = describe_clips(self.clips)["digests"]["test_noisy"]["clean"]
+        digests = describe_clips(self.clips)["digests"]
+        references = digests["test_noisy"]["clean"]
         wanted: list[object] = [self.enhanced.fingerprint, references, self.metrics, __version__]
         if self.asr:
             from pulse.scoring.recognition import check_recognition
@@ -43,6 +50,9 @@ class ScoreSet(ArrayWork["Pair"]):
             wanted += [self.asr, [pair.text for pair in pairs]]
         if events := kept_events(self.data):
             wanted.append(events)
+        if self._has_references:
+            # The high-pass filter's edge comes from the other sets.
+            wanted.append(digests)
         return digest(*wanted)
 
     def items(self) -> list["Pair"]:
@@ -71,7 +81,50 @@ class ScoreSet(ArrayWork["Pair"]):
         from pulse.scoring.clip_scores import score_clip
 
         written = self._score_events() if job == 1 else []
-        return [score_clip(pair, self.metrics, self.asr) for pair in items], written
+        # Every job finds the same edge, in about a second, so none waits for another.
+        edge = self._choose_edge() if self._has_references else {}
+        if edge and job == 1:
+            write_json(self.out / _EDGE, edge)
+            written.append(self.out / _EDGE)
+        edge_hz = edge.get("edge_hz")
+        return [score_clip(pair, self.metrics, self.asr, edge_hz) for pair in items], written
+
+    def _choose_edge(self) -> dict[str, Any]:
+        from pulse.scoring.high_pass_edge import edge_by_references, edge_by_spectra
+
+        split = "train" if self._validates_on_test() else "valid"
+        noisy, noise = (read_clips(self.clips / f"{split}_{kind}") for kind in ("noisy", "noise"))
+        sample_rate = describe_clips(self.clips)["settings"]["sample_rate"]
+        if paired := [clip for clip in noisy if clip.reference]:
+            edge_hz, means = edge_by_references(paired, sample_rate), "references"
+        else:
+            edge_hz, means = edge_by_spectra(noisy, noise, sample_rate), "spectra"
+        return {"edge_hz": edge_hz, "chosen_by": f"{split}_{means}"}
+
+    def _validates_on_test(self) -> bool:
+        """Whether the two sets share audio, as they do where the user gave no test set."""
+        digests = describe_clips(self.clips)["digests"]
+        if digests["valid_noisy"]["audio"] == digests["test_noisy"]["audio"]:
+            return True
+        if (self.data / "train_noisy").is_dir() and not any(
+            (self.data / f"test_{kind}").is_dir() for kind in ("noisy", "clean")
+        ):
+            return True
+        valid, test = (self._spans(split) for split in ("valid", "test"))
+        return any(
+            start < other_stop and other_start < stop
+            for source, spans in valid.items()
+            for start, stop in spans
+            for other_start, other_stop in test.get(source, [])
+        )
+
+    def _spans(self, split: str) -> dict[str, list[tuple[float, float]]]:
+        """The stretches of each file that the user gave as that set's signal."""
+        spans: dict[str, list[tuple[float, float]]] = {}
+        for folder in (self.data / f"{split}_{kind}" for kind in ("noisy", "clean")):
+            for u in read_datadir(folder) if folder.is_dir() else []:
+                spans.setdefault(os.path.realpath(u.source), []).append((u.start, u.stop))
+        return spans
 
     def _score_events(self) -> list[Path]:
         if not (events := kept_events(self.data)):
@@ -98,5 +151,6 @@ class ScoreSet(ArrayWork["Pair"]):
                 clip["suspect"] = suspects[clip["id"]]
         found = read_clips(self.clips / "train_noise") if has_found_noise(self.data) else []
         events = read_json(self.out / _EVENTS)["scores"] if kept_events(self.data) else None
-        write_results(self.experiment.folder, self.items(), scores, training, events, found)
+        edge = read_json(self.out / _EDGE) if self._has_references else None
+        write_results(self.experiment.folder, self.items(), scores, training, events, found, edge)
         return [self.experiment.folder / name for name in RESULT_FILES]

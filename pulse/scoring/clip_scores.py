@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pulse.errors import PulseError
+from pulse.scoring.baselines import score_baselines
 from pulse.scoring.metrics import METRICS, Unscorable, measure
 from pulse.scoring.pairs import Pair
 from pulse.scoring.recognition import plain_words, word_errors
@@ -46,11 +47,14 @@ ClipScores = dict[str, Any]
 MOST_SUPPRESSION_DB = 60.0
 
 
-def score_clip(pair: Pair, metrics: Sequence[str], asr: str | None = None) -> ClipScores:
+def score_clip(
+    pair: Pair, metrics: Sequence[str], asr: str | None = None, edge_hz: float | None = None
+) -> ClipScores:
     """A metric's name is a key of `input` and `output`, or of `unscored`, with the reason.
 
     There are `warnings` only if something makes the figures doubtful, and `words` only if the
-    pair has a text for the recogniser `asr`.
+    pair has a text for the recogniser `asr`. With the high-pass filter's `edge_hz`, a clip that has
+    an SI-SNR also has `baselines`.
     """
     scores: ClipScores = {"id": pair.noisy.id, "is_noise": pair.is_noise}
     scores |= {"snr": pair.snr, "noise_type": pair.noise_type, "failed": None}
@@ -94,6 +98,8 @@ def score_clip(pair: Pair, metrics: Sequence[str], asr: str | None = None) -> Cl
             scores[side][name] = value
     if "si_snr" in scores["output"]:
         scores["output"]["si_snri"] = scores["output"]["si_snr"] - scores["input"]["si_snr"]
+    if edge_hz is not None and reference is not None and "si_snr" in scores["input"]:
+        scores["baselines"] = score_baselines(noisy, reference, rate, edge_hz)
     return scores
 
 

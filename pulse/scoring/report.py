@@ -21,7 +21,14 @@ from pulse.inference.harm import Suspect, span
 from pulse.scoring.clip_scores import ClipScores
 from pulse.scoring.pairs import Pair
 from pulse.scoring.summary import FIGURES, most_suspect
-from pulse.scoring.tables import LEGEND, further_tables, main_table, use_tables
+from pulse.scoring.tables import (
+    LEGEND,
+    baseline_tables,
+    further_tables,
+    main_table,
+    top_warnings,
+    use_tables,
+)
 
 # The report's pictures, as PNG bytes.
 
@@ -104,7 +111,8 @@ def report_html(
         results=results,
         legend=LEGEND,
         main=main_table(results),
-        uses=use_tables(results),
+        warnings=top_warnings(results),
+        beside=[*baseline_tables(results), *use_tables(results)],
         found_noise=_noise_samples(found_noise),
         further=further_tables(results),
         curves=_data_url("image/png", training_curves(history)) if history else None,

@@ -14,8 +14,14 @@ from pulse.scoring.clip_scores import ClipScores
 from pulse.scoring.pairs import Pair
 from pulse.scoring.recognition import error_rates
 from pulse.scoring.report import report_html
-from pulse.scoring.summary import breakdowns, summarise, summarise_harm
-from pulse.scoring.tables import results_markdown
+from pulse.scoring.summary import (
+    breakdowns,
+    mean_si_snri,
+    summarise,
+    summarise_baselines,
+    summarise_harm,
+)
+from pulse.scoring.tables import labelled_baselines, results_markdown, shortfall
 
 RESULT_FILES = ("results.json", "RESULTS.md", "report.html")
 _TRAINING_FACTS = ("selected_by", "selected_step", "ranks")
@@ -34,10 +40,12 @@ def write_results(
     training: dict[str, Any] | None = None,
     events: dict[str, Any] | None = None,
     found_noise: Sequence[Utterance] = (),
+    edge: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """`training` is an experiment's summary, with its `settings`.
 
     `events` is from `score_events`. `found_noise` is clips of the pauses that served as noise.
+    `edge` is the high-pass filter's, if the clips have `baselines`.
     """
     training, summary = training or {}, summarise(clips)
     warnings = list(training.get("warnings", []))
@@ -51,6 +59,8 @@ def write_results(
         warnings.insert(0, warning)
     facts = {key: training[key] for key in names if key in training}
     facts |= {k: v for k, v in training.get("settings", {}).items() if k in AUTO_KEYS}
+    baselines = summarise_baselines(clips, edge) if edge else None
+    floors = labelled_baselines({"baselines": baselines})
     results = {
         "name": folder.resolve().name,
         "collapsed": training.get("collapsed"),
@@ -58,6 +68,8 @@ def write_results(
         "notes": [_NO_REFERENCES] * ("si_snr" not in summary) + [PAUSES_LIMITS] * bool(found_noise),
         "harm": harm,
         "summary": summary,
+        "baselines": baselines,
+        "shortfall": shortfall("The enhanced audio", mean_si_snri(summary), floors),
         "word_errors": error_rates(clips),
         "events": events,
         **breakdowns(clips),

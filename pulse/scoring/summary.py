@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from pulse.inference.harm import ADVICE, Suspect, is_widespread
+from pulse.scoring.baselines import BASELINES
 from pulse.scoring.clip_scores import ClipScores
 
 # Means, confidence intervals and breakdowns of the clips' scores.
@@ -64,6 +65,27 @@ def summarise(clips: Sequence[ClipScores]) -> dict[str, Any]:
         if failed:
             summary[name]["output_without_failed"] = statistics(after)
     return summary
+
+
+def mean_si_snri(summary: dict[str, Any]) -> float | None:
+    return summary["si_snri"]["output"]["mean"] if "si_snri" in summary else None
+
+
+def summarise_baselines(clips: Sequence[ClipScores], edge: dict[str, Any]) -> dict[str, Any] | None:
+    """Each baseline's SI-SNRi, and the model's lead over it, clip by clip."""
+    if not (scored := [clip for clip in clips if "baselines" in clip]):
+        return None
+    has_failed = any(clip["failed"] for clip in clips if not clip["is_noise"])
+    paired = [] if has_failed else scored
+    baselines = {
+        name: {
+            "si_snri": statistics([clip["baselines"][name] for clip in scored]),
+            "lead": statistics([c["output"]["si_snri"] - c["baselines"][name] for c in paired]),
+        }
+        for name in BASELINES
+    }
+    baselines["high_pass"] |= edge
+    return baselines
 
 
 def breakdowns(clips: Sequence[ClipScores]) -> dict[str, dict[str, Any]]:

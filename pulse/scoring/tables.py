@@ -1,7 +1,6 @@
-"""The tables of one result or of several experiments, as text for Markdown and the report."""
+"""The tables of a result, as text for Markdown and the report."""
 
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,15 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from pulse.errors import PulseError, printable
-from pulse.io.digests import digest
-from pulse.io.files import read_json
+from pulse.errors import printable
+from pulse.scoring.baselines import BASELINES, FLOORS, is_below
 from pulse.scoring.summary import FIGURES
-
-# The tables of a result, as text that Markdown and the report both show.
 
 _MOST_PROBLEMS = 50
 LEGEND = "Means over clips, ± the half-width of a 95% confidence interval."
+_EDGE_SOURCES = {
+    "valid_references": "for the best SI-SNR on the validation clips",
+    "valid_spectra": "from the spectra of the noisy and noise validation clips, with no references",
+    "train_references": "for the best SI-SNR on training clips, as validation shares the test set",
+    "train_spectra": (
+        "from the spectra of noisy and noise training clips, as validation shares the test set"
+    ),
+}
+#: Each baseline's name and mean SI-SNRi, by its label.
+LabelledBaselines = dict[str, tuple[str, float]]
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,56 @@ def main_table(results: dict[str, Any]) -> Table:
         before = _mean(figure["input"], name)
         rows.append([FIGURES[name][0], before, _output(figure, name), f"{count}{left_out}"])
     return Table("Scores", ("measure", "noisy input", "enhanced", "clips"), rows)
+
+
+def _baseline_label(name: str, baseline: dict[str, Any]) -> str:
+    if (edge := baseline.get("edge_hz")) is None:
+        return BASELINES[name]
+    return f"{BASELINES[name]} at {edge:.{1 if 0 < edge < 10 else 0}f} Hz"
+
+
+def labelled_baselines(results: dict[str, Any]) -> LabelledBaselines:
+    return {
+        _baseline_label(name, baseline): (name, baseline["si_snri"]["mean"])
+        for name, baseline in (results.get("baselines") or {}).items()
+    }
+
+
+def edge_note(high_pass: dict[str, Any]) -> str:
+    label = _baseline_label("high_pass", high_pass)
+    note = f"The edge of the {label} was chosen {_EDGE_SOURCES[high_pass['chosen_by']]}."
+    return note + " No edge helped there." * (not high_pass["edge_hz"])
+
+
+def shortfall(subject: str, si_snri: float | None, baselines: LabelledBaselines) -> str | None:
+    """A sentence, if that figure is below the input or a filter."""
+    if si_snri is None:
+        return None
+    above = ["the noisy input"] * is_below(si_snri, 0) + [
+        f"the {label} ({mean:.2f} dB)"
+        for label, (name, mean) in baselines.items()
+        if name in FLOORS and is_below(si_snri, mean)
+    ]
+    if not above:
+        return None
+    listed = " and ".join(filter(None, (", ".join(above[:-1]), above[-1])))
+    return f"{subject}, with an SI-SNRi of {si_snri:.2f} dB, is below {listed}."
+
+
+def top_warnings(results: dict[str, Any]) -> list[str]:
+    return list(filter(None, (results.get("shortfall"), *results["warnings"])))
+
+
+def baseline_tables(results: dict[str, Any]) -> list[Table]:
+    if not (baselines := results.get("baselines")):
+        return []
+    rows = [
+        [_baseline_label(name, own), *(_mean(own[key], "si_snri") for key in ("si_snri", "lead"))]
+        for name, own in baselines.items()
+    ]
+    header = ("baseline", FIGURES["si_snri"][0], "the model's lead (dB)")
+    note = f"{edge_note(baselines['high_pass'])} The ideal mask is made from the references."
+    return [Table("Baselines", header, rows, note)]
 
 
 def use_tables(results: dict[str, Any]) -> list[Table]:
@@ -138,8 +194,10 @@ def _problems(clips: list[dict[str, Any]]) -> Table:
 
 def results_markdown(results: dict[str, Any]) -> str:
     parts = [f"# Results: {as_text(results['name'])}"]
-    parts += [f"**Warning.** {as_text(warning)}" for warning in results["warnings"]]
+    parts += [f"**Warning.** {as_text(warning)}" for warning in top_warnings(results)]
     parts += [main_table(results).markdown(), " ".join([LEGEND, *results["notes"]])]
+    for table in baseline_tables(results):
+        parts += [table.markdown(), table.note]
     parts += [harm["verdict"]] if (harm := results.get("harm")) else []
     for table in use_tables(results):
         parts += [table.markdown(), table.note]
@@ -148,32 +206,11 @@ def results_markdown(results: dict[str, Any]) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-# One table for several experiments. Runs that differ only in their seed make one row.
-
-
 def gather_table(experiments: Sequence[Path]) -> Table:
-    groups = defaultdict(list)
-    for folder in experiments:
-        if not (folder / "results.json").is_file():
-            raise PulseError(f"{folder}: has no results.json; run stage 5 first")
-        results = read_json(folder / "results.json")
-        inputs = [(clip["id"], clip["snr"]) for clip in results["clips"]]
-        settings = (results["settings"] or {"folder": folder}) | {"seed": None}
-        groups[re.sub(r"[-_]?seed\d+$", "", results["name"]), digest(settings, inputs)].append(
-            results
-        )
-    every = [results for runs in groups.values() for results in runs]
-    names = [name for name in FIGURES if any(name in results["summary"] for results in every)]
-    rows = [
-        [label, _count(runs), *(mean_over_runs(runs, name) for name in names)]
-        for (label, _), runs in groups.items()
-    ]
-    return Table("Experiments", ("experiment", "runs", *(FIGURES[n][0] for n in names)), rows)
+    # That module builds on this one.
+    from pulse.scoring.gather import gather
 
-
-def _count(runs: list[dict[str, Any]]) -> str:
-    collapsed = sum(bool(results["collapsed"]) for results in runs)
-    return f"{len(runs)}" + (f" ({collapsed} collapsed)" if collapsed else "")
+    return gather(experiments)[0]
 
 
 def mean_over_runs(runs: Sequence[dict[str, Any]], name: str) -> str:
