@@ -273,3 +273,56 @@ def test_a_wrong_huge_file_is_refused_unread(read, start):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10**8 and ("not a text file" in str(refusal.value)) == start.startswith(b"PK")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "start_timestamp,stop_timestamp,start_sample,stop_sample\n00:00:02.0,00:00:03.0,48000,72000",
+        "start_sample,end_sample,sample_rate\n48000,72000,24000",
+        "file,start,end,duration\na.wav,2,3,10",
+        "start,end,duration\n2.0,3.0,1000",
+        "file,start,end,target,category\na.wav,2,3,0,dog\nb.wav,2,3,14,wren",
+        "calls||2.0|3.0|1.0|wren",
+        "calls|00:00:02.000|2.0|00:00:03.000|3.0|00:00:01.000|1.0|wren",
+    ],
+)
+def test_times_that_are_given_twice_and_agree_are_read(text):
+    assert split(text)[0] == {"a.wav": [(2, 3)]}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "start,end,start_sample,end_sample\n2.0,3.0,16000,24000\n6.0,7.0,32000,56000",
+        "start,end,start_ms,end_ms\n2.0,3.0,2000,3000\n6.0,7.0,4000,5000",
+        "start,end,duration\n2.0,3.0,1.0\n6.0,7.0,2.5",
+        f"{RAVEN}|Delta Time (s)\n1|S|1|2.0|3.0|1.0\n2|S|1|6.0|7.0|2.5",
+    ],
+)
+def test_a_table_that_disagrees_with_itself_is_refused_until_its_columns_are_named(text):
+    with pytest.raises(PulseError, match=r"a\.txt:3: .* disagrees") as refusal:
+        split(text)
+    assert split(text, columns=str(refusal.value).split("'")[-2])[0] == {"a.wav": [(2, 3), (6, 7)]}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Begin Time - ss.msec|End Time - ss.msec|male|female\n2|3|song|\n6|7|call|song",
+        "start,end,label,other\n2,3,song,\n6,7,call,faint song",
+        "start,end,label,song\n2,3,song,\n6,7,call,yes",
+        "2|3|song\n6|7|call|song",
+    ],
+)
+def test_a_row_with_the_target_in_any_column_is_no_noise(text):
+    assert split(text, targets=["song"])[1] == {"a.wav": [(0, 2), (3, 6), (7, 10)]}
+
+
+@pytest.mark.parametrize(
+    "text", ['audio,label\na.wav,"[{""start"": 2, ""end"": 3}]"', '[\n{"audio": "a.wav"}\n]']
+)
+def test_json_is_refused_by_name(text):
+    with pytest.raises(PulseError, match="JSON") as refusal:
+        split(text)
+    assert "--columns" not in str(refusal.value)

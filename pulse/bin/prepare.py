@@ -3,7 +3,8 @@
 Each PATH is a folder of audio, a Kaldi data directory or a wav.scp. Give one of:
   --noisy                    recordings with the sound you want; their pauses serve as the noise
   --noisy and --noise        recordings with and without the sound you want
-  --recordings and --labels  long recordings, and the times of the sound in them
+  --recordings and --labels  recordings, and the times of the sound in them or each file's tags
+  --recordings and --target  a folder for each class, and the classes that you want
   --clean and --noise        sounds to be mixed with noise
 Beside --noisy, --clean gives references, paired by name.
 """
@@ -17,13 +18,15 @@ from pulse.config.parsing import parse_settings
 from pulse.config.scale import USUAL_FRAME
 from pulse.config.values import number, output_path
 from pulse.data.datadir import GIVEN, KINDS, PAUSES, SPLITS, read_text, stage_events, write_datadir
-from pulse.data.events import EventOptions, Span
+from pulse.data.events import EventOptions, FileLabels, Span
 from pulse.data.preparation import gather_sets, option_name
 from pulse.errors import PulseError
-from pulse.io.files import write_text
+from pulse.io.files import set_aside, write_text
 from pulse.io.kaldi_tables import write_table
 
 _SETS = {f"{split}_{kind}": option_name(split, kind) for split, kind in product(SPLITS, KINDS)}
+#: Lines of "recording tag tag ...", in each data directory.
+TAGS = "reco2tags"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -37,7 +40,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--labels",
         type=Path,
-        help="a file or folder of labels: Audacity, Raven, Praat, RTTM, or any table of times",
+        help="a file or folder: Audacity, Raven, Praat, RTTM, or a table of times or of tags",
     )
     parser.add_argument(
         "--target",
@@ -62,16 +65,25 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="a table's columns, if they are not found: 'file,start,-,duration,label' in order, "
         "or 'start=Beginn,end=Ende' by title",
     )
+    parser.add_argument(
+        "--held-out",
+        metavar="COLUMN=VALUES",
+        help="the recordings to test on and not train on, as in 'fold=5'; by default, those that "
+        "a table of tags calls val or test; 'none' trains on those too",
+    )
     accept_settings(parser)
 
 
+def _tag_list(tags: list[str]) -> str:
+    return " ".join(tag.replace(" ", "_") for tag in tags) or "<none>"
+
+
 def run(options: Namespace) -> None:
-    if bool(options.recordings) != bool(options.labels):
-        raise PulseError("--recordings and --labels go together; give both")
-    if options.target and not options.labels:
-        raise PulseError("--target picks classes from labels; give --recordings and --labels")
-    if options.columns and not options.labels:
-        raise PulseError("--columns describes labels; give --recordings and --labels")
+    for name in ("labels", "target", "columns", "held_out"):
+        if getattr(options, name) and not options.recordings:
+            raise PulseError(f"--{name.replace('_', '-')} is for labelled --recordings; give those")
+    if (options.columns or options.label_column) and options.recordings and not options.labels:
+        raise PulseError("--columns and --label-column describe a table; give it as --labels")
     paths = {name: path for name in _SETS if (path := getattr(options, name))}
     labelled = options.recordings and (options.recordings, options.labels)
     settings = parse_settings(options.settings_flags)
@@ -82,13 +94,22 @@ def run(options: Namespace) -> None:
         options.label_column,
         options.columns,
         settings.seconds.frame_seconds or (USUAL_FRAME if settings.stft.n_fft else None),
+        options.held_out,
     )
     # Beside the output, since the links outlive it.
     links = options.out.parent / ".links"
     targets: dict[str, list[Span]] = {}
-    sets = gather_sets(paths, labelled, events, links, options.noise_labels, targets)
+    whole = FileLabels()
+    sets = gather_sets(paths, labelled, events, links, options.noise_labels, targets, whole)
     for name, utterances in sets.items():
         write_datadir(options.out / name, utterances)
+        tagged = {u.recording for u in utterances} & set(whole.tags)
+        if tagged and (name not in paths or name == "train_noise"):
+            write_table(
+                options.out / name / TAGS, {key: _tag_list(whole.tags[key]) for key in tagged}
+            )
+        else:
+            set_aside(options.out / name / TAGS)
         if name in paths and (text := read_text(paths[name])):
             write_table(
                 options.out / name / "text", {u.id: text.get(u.id, "<unk>") for u in utterances}

@@ -1,14 +1,15 @@
-"""Turn long recordings and their event labels into noisy and noise-only segments."""
+"""Turn long recordings and their events or tags into noisy and noise-only segments."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from pulse.audio.folders import find_audio
 from pulse.config.scale import USUAL_FRAME
 from pulse.data.datadir import Utterance, scp_value
-from pulse.errors import PulseError
+from pulse.errors import PulseError, some
 from pulse.labels.classes import (
     describe_classes,
     doubt_noes,
@@ -17,7 +18,8 @@ from pulse.labels.classes import (
     meaning_of,
     wanted_classes,
 )
-from pulse.labels.content import Event, Meaning
+from pulse.labels.content import Event, Meaning, folded
+from pulse.labels.splits import chosen_splits, named_splits
 
 logger = logging.getLogger(__name__)
 # For a sound that has the usual frame.
@@ -40,18 +42,32 @@ class EventOptions:
     columns: str | None = None
     #: The margin and the shortest gap are in proportion to this. None measures the sound.
     frame_seconds: float | None = USUAL_FRAME
+    #: The recordings to test on, as in "fold=5". None leaves it to a table of tags with splits.
+    held_out: str | None = None
+
+
+@dataclass
+class FileLabels:
+    """What the labels say of whole recordings."""
+
+    #: The classes of each recording that has tags and no times.
+    tags: dict[str, list[str]] = field(default_factory=dict)
+    #: "valid" or "test", for those that are held out.
+    splits: dict[str, str] = field(default_factory=dict)
 
 
 def segments_from_events(
     recordings: Path,
-    labels: Path,
+    labels: Path | None,
     options: EventOptions,
     links: Path,
     targets: dict[str, list[Span]] | None = None,
+    whole: FileLabels | None = None,
 ) -> tuple[list[Utterance], list[Utterance]]:
     """The stretches round the target events, and the gaps between them and the unsure ones.
 
-    The times of each recording's target events go to `targets`, if that is given.
+    The times of each recording's target events go to `targets`, if that is given, and the rest to
+    `whole`. With no `labels`, each folder is a class.
     """
     files = find_audio(recordings)
     # Stage 0 imports this module with or without labels, and numpy is slow to import.
@@ -60,8 +76,10 @@ def segments_from_events(
     labelled = read_labelled(
         recordings, files, labels, options.label_column, options.columns, options.targets
     )
+    cure = "--label-column names another column" if labels else "these are folders; see --labels"
+    labels, whole = labels or recordings, whole or FileLabels()
     rows = [row for found in labelled.events.values() for row in found]
-    wanted = wanted_classes([event for _, event in rows], options.targets, labels)
+    wanted = wanted_classes([event for _, event in rows], options.targets, labels, cure)
     if wanted:
         drop_false_classes(labelled.events, wanted)
     else:
@@ -69,24 +87,35 @@ def segments_from_events(
     heed_denials(labelled.events)
     rows = [row for found in labelled.events.values() for row in found]
     describe_classes(rows, wanted)
-    pace = (options.frame_seconds or _measured_frame(files, links)) / USUAL_FRAME
+    has_times = not all(event.is_tag for _, event in rows)
+    if options.held_out:
+        whole.splits = chosen_splits(labelled.rows, options.held_out, labels)
+    elif not has_times:
+        whole.splits = named_splits(labelled.rows)
+    frame = options.frame_seconds or (_measured_frame(files, links) if has_times else USUAL_FRAME)
+    pace = frame / USUAL_FRAME
     margin = MARGIN_SECONDS * pace if options.margin is None else options.margin
     gap = SHORTEST_GAP_SECONDS * pace
     noisy: list[Utterance] = []
     noise: list[Utterance] = []
+    outcomes = Counter[str]()
+    unlabelled = [path for key, path in files.items() if key not in labelled.events]
+    if unlabelled and not options.unlabelled_is_noise:
+        logger.warning(
+            "%s: no label mentions %s left out; if such recordings hold only noise, pass "
+            "'--unlabelled noise'",
+            *(some(unlabelled), "them, so they are" if unlabelled[1:] else "it, so it is"),
+        )
+        files = {key: path for key, path in files.items() if key in labelled.events}
     for recording, path in files.items():
-        if recording not in labelled.events and not options.unlabelled_is_noise:
-            logger.warning(
-                "%s: no label mentions it, so it is left out; if such recordings hold only "
-                "noise, pass '--unlabelled noise'",
-                path,
-            )
-            continue
         source = scp_value(path, links)
         if not (length := labelled.length(recording)):
             noisy.append(Utterance(recording, recording, source))  # Validation reports it.
             continue
         events = [event for _, event in labelled.events.get(recording, [])]
+        if not has_times or any(event.is_tag for event in events):
+            whole.tags[recording] = sorted({folded(e.label) for e in events if e.label})
+            outcomes[_outcome(events, wanted)] += 1
         events = [event for event in events if meaning_of(event, wanted) is not Meaning.NO_EVENT]
         if _fit_recording(events, seconds := length[0], path):
             sure = [event for event in events if meaning_of(event, wanted) is Meaning.EVENT]
@@ -94,18 +123,29 @@ def segments_from_events(
             gaps = _gaps(_stretches(no_noise, margin, gap, seconds), gap, seconds)
             noisy += _utterances(recording, source, _stretches(sure, margin, gap, seconds))
             noise += _utterances(recording, source, gaps)
-            if targets is not None:
+            if targets is not None and has_times and not any(e.is_tag for e in events):
                 targets[recording] = [(event.start, event.end) for event in sure]
+    if outcomes:
+        logger.info("Whole files: %s", "; ".join(f"{n} {x}" for x, n in sorted(outcomes.items())))
     if not any(meaning_of(event, wanted) is Meaning.EVENT for _, event in rows):
         raise PulseError(f"{labels}: no row is a sure event; name a class with --target to use it")
     if not noisy:
         raise PulseError(f"{labels}: no event lies inside any recording; check the times")
     logger.info(
-        "The labels give %.2f minutes of noisy audio and %.2f of noise, in gaps of %.3g s or more",
+        "The labels give %.2f minutes of noisy audio and %.2f of noise%s",
         *(sum((u.end or 0) - u.start for u in part) / 60 for part in (noisy, noise)),
-        gap,
+        f", in gaps of {gap:.3g} s or more" * has_times,
     )
     return noisy, noise
+
+
+def _outcome(events: list[Event], wanted: set[str]) -> str:
+    meanings = {meaning_of(event, wanted) for event in events}
+    if Meaning.EVENT in meanings:
+        return "noisy"
+    if Meaning.UNSURE in meanings:
+        return "unsure, and left out"
+    return "noise, with other tags" if any(e.label for e in events) else "noise, with no tag"
 
 
 def _measured_frame(files: dict[str, Path], links: Path) -> float:
@@ -116,6 +156,7 @@ def _measured_frame(files: dict[str, Path], links: Path) -> float:
 
 def _fit_recording(events: list[Event], seconds: float, path: Path) -> bool:
     """False if no event is inside it: then the times are wrong, and show nothing to be noise."""
+    events = [event for event in events if not event.is_tag]
     late = sum(event.start >= seconds for event in events)
     if events and late == len(events):
         logger.warning(

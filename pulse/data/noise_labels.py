@@ -9,6 +9,7 @@ from pulse.data.datadir import Utterance, by_recording
 from pulse.errors import PulseError, did_you_mean
 from pulse.io.files import write_text
 from pulse.labels import read_labels
+from pulse.labels.content import WHOLE
 
 
 def write_noise_labels(folder: Path, pauses: Sequence[Utterance], recordings: set[str]) -> None:
@@ -31,7 +32,7 @@ def read_noise_labels(labels: Path, noisy: Sequence[Utterance]) -> list[Utteranc
             raise PulseError(f"{file}: no noisy recording is called '{file.stem}'{hint}")
         spans: list[tuple[float, float]] = []
         events = (event for own in read_labels(file).events.values() for event in own)
-        for start, end in sorted((e.start, e.end) for e in events if e.end > e.start):
+        for start, end in sorted((e.start, e.end) for e in events if e.start < e.end < WHOLE):
             if spans and start <= spans[-1][1]:
                 start, end = spans[-1][0], max(end, spans.pop()[1])
             spans.append((start, end))

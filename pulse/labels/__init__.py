@@ -3,6 +3,7 @@
 A form is a function of a `LabelFile`, which returns None if the file is not of that form.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +17,7 @@ from pulse.labels.generic_formats import (
     read_one_hot,
 )
 from pulse.labels.speech_formats import read_rttm, read_textgrid
+from pulse.labels.tags import read_tags
 from pulse.labels.tool_formats import (
     read_audacity,
     read_few_shot,
@@ -24,7 +26,7 @@ from pulse.labels.tool_formats import (
     read_sonic_visualiser,
 )
 
-#: In the order in which they are tried.
+#: The forms with times, in the order in which they are tried.
 FORMS: dict[str, Callable[[LabelFile], Labels | None]] = {
     "Praat TextGrid": read_textgrid,
     "RTTM": read_rttm,
@@ -67,12 +69,20 @@ def _read(file: LabelFile) -> Labels:
     file = replace(file, lines=["" if line.startswith("```") else line for line in file.lines])
     if not file.rows:
         return Labels({None: []}, form="empty")
+    if (labels := read_tags(file)) is not None:
+        return labels
     for form, read in FORMS.items():
         if (labels := read(file)) is not None:
             return replace(labels, form=form)
+    if markup := re.match(r'\s*(?:([{[]\s*(?:["{[]|$))|<[?!a-zA-Z])', file.rows[0][1]):
+        raise NotLabels(
+            f"{file.path}: {'JSON' if markup[1] else 'XML or HTML'} labels are not read; export "
+            "them as CSV or tab-delimited text, with a row for each event or file"
+        )
     if file.columns:
         raise NotLabels(f"{file.path}: has no rows that fit '--columns {file.columns}'")
     raise NotLabels(
         f"{file.path}: not Audacity, Raven or other known labels; if it is a table, name its "
-        "columns, as in '--columns file,start,end,label' or '--columns start=Beginn,end=Ende'"
+        "columns, as in '--columns file,start,end,label' or '--columns start=Beginn,end=Ende', "
+        "or '--columns file=Datei,label=Art' for tags"
     )

@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 
 from pulse.errors import PulseError, did_you_mean, some
-from pulse.labels.content import Event, Meaning, folded
+from pulse.labels.content import Event, Meaning, folded, has_words
 from pulse.labels.tables import answer
 
 logger = logging.getLogger(__name__)
@@ -17,13 +17,10 @@ _DENIAL = re.compile(r"(?:not|non|no)[ _-](?:an? )?(.+)")
 _GROUP = re.compile(r"[ _]spp?\.?$")
 
 
-def _names(event: Event) -> set[str]:
-    aliases = event.aliases if event.meaning is Meaning.EVENT else ()
-    return {folded(name) for name in (event.label, *aliases) if name}
-
-
-def wanted_classes(events: list[Event], targets: Sequence[str], labels: Path) -> set[str]:
-    known = {name for event in events for name in _names(event)}
+def wanted_classes(
+    events: list[Event], targets: Sequence[str], labels: Path, cure: str
+) -> set[str]:
+    known = {name for event in events for name in event.names}
     # A class name may itself hold a comma.
     wanted = {
         folded(part)
@@ -33,7 +30,7 @@ def wanted_classes(events: list[Event], targets: Sequence[str], labels: Path) ->
     for target in sorted(wanted - known):
         classes = sorted({event.label for event in events if event.label})
         listed = f"its classes are {some(classes, 20)}" if classes else "it has no class column"
-        hint = did_you_mean(target, known) or f"; {listed}; --label-column names another column"
+        hint = did_you_mean(target, known) or f"; {listed}; {cure}"
         raise PulseError(f"{labels}: no event has the class '{target}'{hint}")
     return wanted
 
@@ -41,7 +38,7 @@ def wanted_classes(events: list[Event], targets: Sequence[str], labels: Path) ->
 def drop_false_classes(events: dict[str, list[tuple[Path, Event]]], wanted: set[str]) -> None:
     """A guessed column that never names a target may be one of notes, and shows nothing."""
     every = (event for rows in events.values() for _, event in rows)
-    trusted = {None, *(event.guessed_from for event in every if wanted & _names(event))}
+    trusted = {None, *(event.guessed_from for event in every if wanted & event.names)}
     for rows in events.values():
         rows[:] = [(f, e if e.guessed_from in trusted else replace(e, label="")) for f, e in rows]
 
@@ -74,8 +71,10 @@ def meaning_of(event: Event, wanted: set[str]) -> Meaning:
     """A class that the user asks for is an event, whatever its name suggests."""
     if not wanted:
         return event.meaning
-    if wanted & _names(event):
+    if wanted & event.names:
         return Meaning.EVENT
+    if event.target_in:
+        return Meaning.UNSURE
     if event.meaning is Meaning.EVENT:
         is_other = event.label and not any(_may_be(event.label, target) for target in wanted)
         return Meaning.NO_EVENT if is_other else Meaning.UNSURE
@@ -88,20 +87,37 @@ def _may_be(label: str, target: str) -> bool:
     label = folded(label)
     if not any(map(str.isalnum, label)):
         return True
-    has_target = re.search(rf"(?<![^\W_]){re.escape(target)}s?(?![^\W_])", label)
-    return bool(has_target or _GROUP.search(label)) and not _DENIAL.fullmatch(label)
+    return bool(has_words(label, target) or _GROUP.search(label)) and not _DENIAL.fullmatch(label)
 
 
 def describe_classes(rows: list[tuple[Path, Event]], wanted: set[str]) -> None:
-    counts = Counter((meaning_of(event, wanted), event.label or "no class") for _, event in rows)
-    for meaning, title in (
-        (Meaning.EVENT, "Events"),
-        (Meaning.UNSURE, "Unsure, so neither events nor noise"),
-        (Meaning.NO_EVENT, "Not events, so noise"),
+    counts = Counter(
+        (e.is_tag, meaning_of(e, wanted), e.label or "no class")
+        for _, e in rows
+        if e.label or not e.is_tag
+    )
+    for *kind, title in (
+        (False, Meaning.EVENT, "Events"),
+        (False, Meaning.UNSURE, "Unsure, so neither events nor noise"),
+        (False, Meaning.NO_EVENT, "Not events, so noise"),
+        (True, Meaning.EVENT, "Tags that make a file noisy"),
+        (True, Meaning.UNSURE, "Unsure tags, which keep a file out of the noise"),
+        (True, Meaning.NO_EVENT, "Other tags"),
     ):
-        if found := [f"{name} ({n})" for (m, name), n in counts.most_common() if m is meaning]:
+        if found := [f"{name} ({n})" for (*own, name), n in counts.most_common() if own == kind]:
             logger.info("%s: %s", title, some(found, 30))
-    classless = {file for file, e in rows if not e.label and meaning_of(e, wanted) is not e.meaning}
+    changed = [(file, e) for file, e in rows if meaning_of(e, wanted) is Meaning.UNSURE]
+    for (file, column), count in Counter(
+        (f, e.target_in) for f, e in changed if e.target_in
+    ).items():
+        logger.warning(
+            "%s: %d rows name the target only in the column '%s', so they are neither noisy nor "
+            "noise; if it holds the classes, name it with --label-column",
+            *(file, count, column),
+        )
+    classless = {
+        f for f, e in changed if not (e.label or e.target_in) and e.meaning is Meaning.EVENT
+    }
     if classless:
         logger.warning(
             "%s: some events have no class for --target to judge, so they are neither events nor "

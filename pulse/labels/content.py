@@ -1,10 +1,11 @@
 """What all label formats share: the file that is read, its events, and the notation of times."""
 
+import math
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path, PurePath
 from unicodedata import normalize
 
@@ -31,6 +32,8 @@ _UNSURE = re.compile(
 )
 #: What spreadsheets, R and pandas put in an empty cell.
 MISSING = ("", "-", "NA", "<NA>", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
+#: The end of a tag, which is an event that lasts as long as its recording.
+WHOLE = math.inf
 
 
 class NotLabels(PulseError):
@@ -100,6 +103,17 @@ class Event:
     runs_into: str | None = None
     #: If it outlasts its recording, it goes on in another, which the labels do not name.
     may_run_on: bool = False
+    #: The title of a column, other than that of its class, in which its row names a target.
+    target_in: str | None = None
+
+    @property
+    def is_tag(self) -> bool:
+        return self.end == WHOLE
+
+    @property
+    def names(self) -> set[str]:
+        aliases = self.aliases if self.meaning is Meaning.EVENT else ()
+        return {folded(name) for name in (self.label, *aliases) if name}
 
 
 @dataclass
@@ -115,6 +129,8 @@ class Labels:
     columns: str = ""
     #: The times count samples of the recording, not seconds.
     in_samples: bool = False
+    #: The cells of each recording's rows, by column, for choosing the held-out recordings.
+    rows: dict[str | None, list[dict[str, str]]] = field(default_factory=dict)
 
     def add(self, recording: str | None, event: Event, where: str, hint: str = "") -> None:
         if not 0 <= event.start <= event.end:
@@ -129,6 +145,28 @@ def folded(text: str) -> str:
     return " ".join(normalize("NFKC", text).casefold().split())
 
 
+@lru_cache(4096)
+def has_words(text: str, words: str) -> bool:
+    """Whether "Dog_barks, far" has "dog bark"."""
+    text, words = (" ".join(re.findall(r"[^\W_]+", folded(x))) for x in (text, words))
+    # Chinese and Japanese put no spaces between words.
+    is_unspaced = re.search("[\u3040-\u9fff]", words) and words in text
+    return bool(
+        words and (is_unspaced or f" {words} " in f" {text} " or f" {words}s " in f" {text} ")
+    )
+
+
+def classes_in(cell: str) -> list[str]:
+    """The classes in a cell, which may be a list as Python, JSON or R prints it."""
+    if listed := re.fullmatch(r"(?:\[|c?\(|\{)(.*)[])}]|character\(0\)", cell, re.S):
+        cell = listed[1] or ""
+        if quoted := re.findall(r"""(["'])(.*?)\1(?=\s*,|\s+["']|\s*$)""", cell):
+            cell = ",".join(text for _, text in quoted)
+    items = (" ".join(item.split()) for item in re.split("[,;|\n\uff0c\uff1b\u3001]", cell))
+    # A failed look-up does not say that the file is empty.
+    return [item for item in items if item not in MISSING or item == "#N/A"]
+
+
 def classed_event(start: float, end: float, label: str, aliases: Iterable[str] = ()) -> Event:
     """An event, unless its class is a word for doubt or for the lack of one."""
     label = "" if label.strip() in MISSING else " ".join(label.split())
@@ -137,8 +175,8 @@ def classed_event(start: float, end: float, label: str, aliases: Iterable[str] =
     meaning = Meaning.NO_EVENT if _NO_EVENT.fullmatch(words) else meaning
     # A cell may list several classes, and BirdNET joins the Latin and the common name.
     parts = re.split(r"[,;|/+]|(?<=[a-z])_(?=[A-Z])" if " " in label else "[,;|/+]", label)
-    names = [name.strip() for name in (*parts, label.rstrip("."), *aliases)]
-    others = tuple(name for name in names if name != label and name not in MISSING)
+    names = [name.strip() for name in (*parts, *classes_in(label), label.rstrip("."), *aliases)]
+    others = tuple(name for name in dict.fromkeys(names) if name != label and name not in MISSING)
     return Event(round(start, 6), round(end, 6), label, meaning, others)
 
 

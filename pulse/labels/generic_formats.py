@@ -6,12 +6,15 @@ from dataclasses import replace
 
 from pulse.audio.folders import has_media_suffix
 from pulse.errors import PulseError, did_you_mean
+from pulse.labels.agreement import agreed
 from pulse.labels.content import Event, LabelFile, Labels, Meaning, NotLabels, folded, parse_time
 from pulse.labels.tables import (
     DELIMITERS,
+    END,
     LABEL,
     NOT_LABEL,
     SEARCHED_ROWS,
+    START,
     VERDICTS,
     Roles,
     Row,
@@ -29,39 +32,36 @@ from pulse.labels.tables import (
 )
 
 # Column names, best first.
-_START = (
-    "begintime onset starttime start begin onsettime tstart from tmin xmin timestart eventstart "
-    "startoffset timemin mint"
-).split()
-_END = (
-    "endtime end offset stoptime stop offsettime tend to tmax xmax timeend eventend endoffset "
-    "timemax maxt"
-).split()
 _DURATION = ("duration", "dur", "deltatime", "length")
 _FOLDER = ("folder", "subfolder", "directory", "dir")
 _SITE = ("site", "station", "recorder", "deployment")
 
 
 def is_header(names: set[str]) -> bool:
-    if names.intersection(_START):
-        return bool(names & {*_END, *_DURATION})
+    if names.intersection(START):
+        return bool(names & {*END, *_DURATION})
     return {"offset", "duration"} <= names
 
 
 def read_headed_table(file: LabelFile) -> Labels | None:
     """Any table whose header names a start, and an end or a duration: DCASE's and BirdNET's too."""
     sheet = with_header(file, is_header)
-    return read_events(sheet, find_roles(sheet)) if sheet else None
+    return read_events(sheet, agreed(sheet, find_roles(sheet))) if sheet else None
 
 
 def find_roles(sheet: Sheet) -> Roles:
-    start = sheet.first(_START) or "offset"
-    ends = ["offset", *_END] if start == "onset" else [name for name in _END if name != start]
+    start = sheet.first(START) or "offset"
+    ends = ["offset", *END] if start == "onset" else [name for name in END if name != start]
     end, file = sheet.first(ends), file_column(sheet)
     duration = None if end else sheet.first(_DURATION)
+    folders = folder_columns(sheet, file)
+    label = label_column(sheet, start, end, duration, file, *folders)
+    return Roles(start, end, duration, file, folders, label)
+
+
+def folder_columns(sheet: Sheet, file: str | None) -> tuple[str, ...]:
     folder = sheet.first(_FOLDER) or _site_column(sheet, file)
-    label = label_column(sheet, start, end, duration, file, folder)
-    return Roles(start, end, duration, file, (folder,) if folder else (), label)
+    return (folder,) if folder else ()
 
 
 def _site_column(sheet: Sheet, file: str | None) -> str | None:
@@ -84,14 +84,16 @@ def read_headless_table(file: LabelFile) -> Labels | None:
     """A table with no header. It is read only where its cells show which column is which."""
     for delimiter in DELIMITERS:
         rows = [(where, cells_of(line, delimiter)) for where, line in file.rows[:SEARCHED_ROWS]]
-        timed = [(where, cells) for where, cells in rows if "nn" in _kinds(cells)]
-        if 2 * len(timed) >= len(rows) or any(_kinds(cells).startswith("f") for _, cells in timed):
+        timed = [(where, cells) for where, cells in rows if "nn" in kinds_of(cells)]
+        if 2 * len(timed) >= len(rows) or any(
+            kinds_of(cells).startswith("f") for _, cells in timed
+        ):
             break
     else:
         return None
-    kinds = Counter(_kinds(cells) for _, cells in timed)
+    kinds = Counter(kinds_of(cells) for _, cells in timed)
     layout = max(kinds, key=lambda text: (len(text), kinds[text]))
-    first = _kinds(rows[0][1])
+    first = kinds_of(rows[0][1])
     has_title = set(first) == {"t"}
     after = line_number(rows[0][0]) if has_title else 0
     width = max(len(cells_of(line, delimiter)) for _, line in file.rows)
@@ -100,12 +102,13 @@ def read_headless_table(file: LabelFile) -> Labels | None:
     if has_unknown_header or not (roles := _roles_by_layout(sheet, layout, delimiter)):
         raise NotLabels(
             f"{timed[0][0]}: no known header says which column is the start, and which the end or "
-            "the duration; name them in order, as in '--columns start,-,duration,label'"
+            "the duration; name them in order, as in '--columns start,-,duration,label', or "
+            "'--columns file,-,label' if there are no times"
         )
     return read_events(sheet, roles, hint=DURATION_HINT)
 
 
-def _kinds(cells: list[str]) -> str:
+def kinds_of(cells: list[str]) -> str:
     letters = (
         "f" if has_media_suffix(cell) else "t" if parse_time(cell) is None else "n"
         for cell in cells
@@ -114,7 +117,25 @@ def _kinds(cells: list[str]) -> str:
     return "".join(letters)[:filled]
 
 
+def _roles_by_difference(sheet: Sheet, layout: str) -> Roles | None:
+    """ELAN gives tier, participant, start, end, duration and text, each time in any notations."""
+    if not (match := re.fullmatch(r"(t*)((?:nnn)+)(t?)(f*)", layout)):
+        return None
+    times = sheet.columns[match.start(2) : match.end(2) : len(match[2]) // 3]
+    for row in sheet.rows:
+        start, end, duration = (parse_time(row[name]) for name in times)
+        if start is None or end is None or duration is None or abs(end - start - duration) > 0.002:
+            return None
+    label = sheet.columns[match.start(3) if match[3] else 0] if match[1] or match[3] else None
+    file = sheet.columns[match.end() - 1] if match[4] else None
+    if not file and match[1] and names_stems(sheet, sheet.columns[0]):
+        file = sheet.columns[0]
+    return Roles(times[0], times[1], file=file, label=None if label == file else label)
+
+
 def _roles_by_layout(sheet: Sheet, layout: str, delimiter: str) -> Roles | None:
+    if roles := _roles_by_difference(sheet, layout):
+        return roles
     if layout.startswith("tnnt") and names_stems(sheet, sheet.columns[0]):
         layout = f"f{layout[1:]}"
     if not (match := _LAYOUT.fullmatch(layout.removesuffix("f") if layout[0] == "n" else layout)):
@@ -148,11 +169,13 @@ _SYNONYMS = {
 _SKIPPED = ("", "skip", "value")
 
 
-def read_named_columns(file: LabelFile) -> Labels | None:
-    """Any table, with the roles that `--columns` gives: in order, or as `role=title`."""
-    if not file.columns:
-        return None
-    entries = [entry.partition("=") for entry in file.columns.split(",")]
+def named_columns(file: LabelFile) -> tuple[dict[str, str], bool]:
+    """The title that `--columns` gives each role, and whether it does so as `role=title`."""
+    return (_parse_columns(file)[0], "=" in file.columns) if file.columns else ({}, False)
+
+
+def _parse_columns(file: LabelFile) -> tuple[dict[str, str], dict[str, str | None]]:
+    entries = [entry.partition("=") for entry in (file.columns or "").split(",")]
     if len({sign for _, sign, _ in entries}) > 1:
         raise PulseError(f"--columns {file.columns}: give every role a title with '=', or none")
     titles, units = {}, {}
@@ -166,7 +189,15 @@ def read_named_columns(file: LabelFile) -> Labels | None:
             )
         if role in _ROLES:
             titles[role], units[role] = title.strip() or f"column {number}", unit
-    sheet = _by_title(file, titles) if entries[0][1] else _in_order(file, titles, len(entries))
+    return titles, units
+
+
+def read_named_columns(file: LabelFile) -> Labels | None:
+    """Any table, with the roles that `--columns` gives: in order, or as `role=title`."""
+    if not file.columns:
+        return None
+    (titles, units), count = _parse_columns(file), file.columns.count(",") + 1
+    sheet = _by_title(file, titles) if "=" in file.columns else _in_order(file, titles, count)
     if not sheet:
         return None
     found = {role: sheet.titled(title) for role, title in titles.items()}
@@ -187,7 +218,9 @@ def _by_title(file: LabelFile, titles: dict[str, str]) -> Sheet | None:
 def _in_order(file: LabelFile, titles: dict[str, str], count: int) -> Sheet | None:
     places = [int(titles[role].split()[1]) - 1 for role in _ROLES[:3] if role in titles]
     if "start" not in titles:
-        raise PulseError(f"--columns {file.columns}: name the start too")
+        if "file" in titles and not places:
+            raise NotLabels(f"{file.path}: has no rows that fit '--columns {file.columns}'")
+        raise PulseError(f"--columns {file.columns}: name the start too, or the file for tags")
     rows = file.rows[:SEARCHED_ROWS]
 
     def times(line: str, delimiter: str) -> list[bool]:
@@ -227,7 +260,7 @@ def _named_roles(sheet: Sheet, found: dict[str, str | None]) -> Roles:
     return replace(roles, start=start, file=file, folders=folders, label=label)
 
 
-_NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")
+NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")
 
 
 def read_one_hot(file: LabelFile) -> Labels | None:
@@ -238,7 +271,7 @@ def read_one_hot(file: LabelFile) -> Labels | None:
     classes = [name for name in sheet.columns if _is_class(sheet, name, roles)]
     if file.label_column:
         classes = [name for name in classes if name == roles.label]
-    if not classes or roles.label not in (None, *classes, *_NOTES):
+    if not classes or roles.label not in (None, *classes, *NOTES):
         return None
     is_asked_for = file.label_column or any(
         folded(sheet.titles[name]) in file.expected.classes for name in classes
@@ -249,9 +282,9 @@ def read_one_hot(file: LabelFile) -> Labels | None:
         events = [replace(event, label=title) for title, is_in in answers.items() if is_in]
         if None in answers.values():
             events.append(Event(event.start, event.end, "unanswered", Meaning.UNSURE))
-        return events or [Event(event.start, event.end, "none", Meaning.NO_EVENT)]
+        return events or [replace(event, label="none", meaning=Meaning.NO_EVENT)]
 
-    roles = replace(roles, label=None)
+    roles = agreed(sheet, replace(roles, label=None))
     # Beside events, as against clips of one length, such a column may say "faint" or "checked".
     spans = [event for found in read_events(sheet, roles).events.values() for event in found]
     are_clips = len({round(event.end - event.start, 3) for event in spans}) == 1
@@ -265,5 +298,5 @@ def read_one_hot(file: LabelFile) -> Labels | None:
 
 def _is_class(sheet: Sheet, name: str, roles: Roles) -> bool:
     is_taken = name != roles.label and name in vars(roles).values()
-    is_other = name in (*LABEL, *VERDICTS, *_NOTES) or NOT_LABEL.fullmatch(name) or name[0] == "#"
+    is_other = name in (*LABEL, *VERDICTS, *NOTES) or NOT_LABEL.fullmatch(name) or name[0] == "#"
     return not (is_taken or is_other) and None not in map(answer, sheet.values(name))

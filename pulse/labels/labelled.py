@@ -13,13 +13,16 @@ from pulse.audio.reader import open_audio
 from pulse.audio.sources import STANDARD_STREAM
 from pulse.errors import PulseError, some
 from pulse.labels import read_labels
-from pulse.labels.content import Event, Expected, Labels, Meaning, NotLabels
+from pulse.labels.content import WHOLE, Event, Expected, Labels, Meaning, NotLabels, folded
 from pulse.labels.matching import Mention, RecordingIndex
+from pulse.labels.tags import read_class_folders
 
 logger = logging.getLogger(__name__)
 _SUFFIXES = (*".txt .tsv .csv .rttm .lab .tab .labels .textgrid .svl .ann".split(), "")
 _UNREAD_SUFFIXES = ".xlsx .xls .ods .eaf .json .jams .mat .sv .phn .wrd .ctm .stm .srt .vtt".split()
 _TOLERANCE_SECONDS = 0.01
+# A cut clip may differ from its row by a codec's padding.
+_CLIP_TOLERANCE_SECONDS = 0.1
 
 
 @dataclass
@@ -27,6 +30,8 @@ class LabelledRecordings:
     files: Mapping[str, Path]
     #: By recording, each with its label file. A recording that no label mentions is missing.
     events: dict[str, list[tuple[Path, Event]]] = field(default_factory=dict)
+    #: As in `Labels`, by recording.
+    rows: dict[str, list[dict[str, str]]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.length = cache(self._length)
@@ -56,14 +61,19 @@ class LabelledRecordings:
 def read_labelled(
     folder: Path,
     files: Mapping[str, Path],
-    labels: Path,
+    labels: Path | None,
     label_column: str | None,
     columns: str | None,
     targets: Collection[str],
 ) -> LabelledRecordings:
+    """With no `labels`, the folders are the classes."""
+    if labels is None:
+        return _by_folder(folder, files)
     index = RecordingIndex(folder, files, labels)
     expected = Expected([path.absolute() for path in files.values()], targets)
     contents = dict(_read_files(labels, index, label_column, columns, expected))
+    if not contents and labels.resolve() == folder.resolve():
+        return _by_folder(folder, files)
     for (form, used), count in Counter((c.form, c.columns) for c in contents.values()).items():
         logger.info("Labels: %s, %d file%s%s", form, count, "s" * (count > 1), used and f": {used}")
     mentions = {
@@ -96,6 +106,8 @@ def read_labelled(
                     replace(e, start=e.start / length[1], end=e.end / length[1]) for e in events
                 ]
             result.events.setdefault(recording, [])
+            rows = contents[mention.file].rows.get(mention.name, [])
+            result.rows.setdefault(recording, []).extend(rows)
         else:
             strays[mention.file].append(mention)
         for event in events:
@@ -104,7 +116,7 @@ def read_labelled(
                 result.events.setdefault(key, []).append((mention.file, part))
     for file, lost in strays.items():
         logger.warning(
-            "%s: no recording in %s is named like %s, so %d events are left out",
+            "%s: no recording in %s is named like %s, so %d labels are left out",
             *(file, folder, some([f"'{m.name or file.name}'" for m in lost])),
             sum(len(mentions[mention]) for mention in lost),
         )
@@ -113,7 +125,54 @@ def read_labelled(
             f"{labels}: no labels match a recording in {folder}; name each label file "
             "after its recording, or give the table a filename column"
         )
+    _tag_cut_clips(result, {file for file, own in contents.items() if None not in own.events})
+    for own in result.events.values():
+        # The times of a class say more than its tag.
+        timed = {folded(e.label) for _, e in own if not e.is_tag and e.meaning is Meaning.EVENT}
+        own[:] = [(f, e) for f, e in own if not (e.is_tag and timed & e.names)]
     return result
+
+
+def _by_folder(folder: Path, files: Mapping[str, Path]) -> LabelledRecordings:
+    labels = read_class_folders(folder, files)
+    logger.info("Labels: %s", labels.form)
+    events = {str(key): [(folder, event) for event in own] for key, own in labels.events.items()}
+    return LabelledRecordings(files, events, {str(key): own for key, own in labels.rows.items()})
+
+
+def _tag_cut_clips(labelled: LabelledRecordings, tables: set[Path]) -> None:
+    """Times that say where a clip was cut from its source say nothing of the clip."""
+    spans: dict[Path, list[tuple[str, Event, float]]] = defaultdict(list)
+    for recording, own in labelled.events.items():
+        for file, event in own:
+            is_plain = not (event.is_tag or event.runs_into or event.may_run_on)
+            if is_plain and (length := labelled.length(recording)):
+                spans[file].append((recording, event, length[0]))
+    for file, rows in spans.items():
+        late = {key for key, e, seconds in rows if e.end > seconds + _CLIP_TOLERANCE_SECONDS}
+        fitting = [
+            (key, e) for key, e, s in rows if abs(e.end - e.start - s) < _CLIP_TOLERANCE_SECONDS
+        ]
+        cut = {key for key, e in fitting if key in late and e.start > 0}
+        every = {key for key, _, _ in rows}
+        has_one_span = len({(key, e.start, e.end) for key, e, _ in rows}) == len(every)
+        if file in tables and (
+            (cut and (has_one_span or 2 * len(fitting) > len(rows)))
+            # Clips that were cut with a margin, or padded since.
+            or (has_one_span and len(late) > 1 and 2 * len(late) >= len(every))
+        ):
+            cut = every
+        if cut:
+            logger.warning(
+                "%s: its times do not fit in %s, so they are taken for times in a source "
+                "recording, and the classes for tags of %d whole clips",
+                *(file, some([labelled.files[key].name for key in sorted(late & cut)]), len(cut)),
+            )
+        for key in cut:
+            labelled.events[key] = [
+                (f, replace(e, start=0, end=WHOLE) if f == file else e)
+                for f, e in labelled.events[key]
+            ]
 
 
 def _read_files(

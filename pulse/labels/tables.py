@@ -2,23 +2,26 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from unicodedata import normalize
 
 from pulse.audio.folders import has_media_suffix
 from pulse.errors import PulseError, some
+from pulse.io.text import parse_number
 from pulse.labels.content import (
     MISSING,
     SAMPLES,
     UNIT_PATTERN,
+    WHOLE,
     Event,
     LabelFile,
     Labels,
     Meaning,
     classed_event,
     folded,
+    has_words,
     parse_time,
     read_time,
     refuse_thousands,
@@ -121,10 +124,16 @@ def sheet_below(file: LabelFile, line: int, delimiter: str, titles: Sequence[str
         f"#{n + 1}" if name in columns[:n] and _NOTATION.search(titles[n]) else name
         for n, name in enumerate(columns)
     ]
+    columns = [f"{name}#{n + 1}" if name in columns[:n] else name for n, name in enumerate(columns)]
     units = {column: unit for column, (_, unit) in zip(columns, named, strict=True) if unit}
     rows = list(_rows(file, line, delimiter, titles, columns))
     if rows and not any(parse_time(cell) is not None for cell in rows[0].cells.values()):
         below = {column: unit for column in columns if (unit := unit_named(rows[0][column]))}
+        # A row of tags has no times either.
+        if any(
+            has_media_suffix(x) or folded(x) in file.expected.stems for x in rows[0].cells.values()
+        ):
+            below = {}
         is_units = below or all(_OTHER_UNIT.fullmatch(x) for x in rows[0].cells.values())
         units, rows = units | below, rows[bool(is_units) :]
     where = f"{file.path}:{max(line, 1)}"
@@ -178,22 +187,27 @@ _TRUST = (
     "status accepted"
 ).split()
 _DOUBT = ("unsure", "uncertain")
-VERDICTS = (*_PRESENCE, *_DETECTION, *_TRUST, *_DOUBT)
+SIGHTINGS = (*_PRESENCE, *_DETECTION)
+VERDICTS = (*SIGHTINGS, *_TRUST, *_DOUBT)
 _NO = re.compile(r"0([.,]0+)?|n|no|f|false|neg(ative)?|absent|rejected|incorrect|invalid|wrong|fp")
 _YES = re.compile(r"1([.,]0+)?|y|yes|t|true|x|pos(itive)?|p|present")
 
 
 def answer(cell: str) -> bool | None:
-    value = folded(cell)
+    value = folded(cell) if (number := parse_number(cell)) is None else f"{number:g}"
     return True if _YES.fullmatch(value) else False if _NO.fullmatch(value) else None
 
 
-def judged(row: Row, event: Event, label_column: str | None) -> Event:
-    for column in VERDICTS:
-        if column not in row.cells or column == label_column:
-            continue
+def verdict_columns(sheet: Sheet) -> list[str]:
+    # In ESC-50 and its like, "target" numbers the classes, and 0 is the first.
+    numbers_classes = any((parse_number(cell) or 0) > 1 for cell in sheet.values("target"))
+    return [n for n in VERDICTS if n in sheet.columns and not (n == "target" and numbers_classes)]
+
+
+def judged(row: Row, event: Event, verdicts: Sequence[str]) -> Event:
+    for column in (name for name in verdicts if name in row.cells):
         value, said = row[column], answer(row[column])
-        if column in (*_PRESENCE, *_DETECTION) and said is False:
+        if column in SIGHTINGS and said is False:
             return Event(0, 0, f"not {event.label or 'present'}", Meaning.NO_EVENT)
         is_open = column in _PRESENCE and value and not (said or value.isdigit())
         doubts = is_open or said is (column in _DOUBT)
@@ -205,22 +219,32 @@ def judged(row: Row, event: Event, label_column: str | None) -> Event:
 # From a table's rows to events, once it is known which column plays which role.
 
 # Column names, best first.
+START = (
+    "begintime onset starttime start begin onsettime tstart from tmin xmin timestart eventstart "
+    "startoffset timemin mint starttimestamp begintimestamp"
+).split()
+END = (
+    "endtime end offset stoptime stop offsettime tend to tmax xmax timeend eventend endoffset "
+    "timemax maxt stoptimestamp endtimestamp"
+).split()
 FILE = (
     "beginfile beginpath filename file audiofilename audiofile soundfiles recording filepath path "
     "wav audio fileid infile soundfile wavfile wavfilename audiopath audiofilepath notatedpath "
-    "recordingid recordingname"
+    "recordingid recordingname fname ytid"
 ).split()
 LABEL = (
     "eventlabel label species annotation class event speciescode commonname category calltype tag "
     "tags name type text labels speciesebirdcode ebirdcode scientificname classname manualid "
     "autoid top1match behavior speciesid classid positivelabels"
 ).split()
+_RATE = "samplerate sampleratehz samplingrate samplingratehz sr fs".split()
+_LOWEST_RATE = 500
 _VAGUE = "annotation category calltype tag tags name type text behavior".split()
 _MAY_NAME_FILES = re.compile(
     r".*(file|clip|segment|rec|audio|sound|wav|item|utt|video|fname|ytid).*"
 )
 _SENTENCE = re.compile(r"[^\W\d]+:?( \S+)+")
-_OTHER_NAMES = "species speciescode commonname scientificname speciesebirdcode ebirdcode".split()
+OTHER_NAMES = "species speciescode commonname scientificname speciesebirdcode ebirdcode".split()
 NOT_LABEL = re.compile(
     r"selection|view|channel|end(file|path)|folder|indir|site|annotator|observer|index|id|selec"
     r"|.*(date|time|freq).*"
@@ -279,6 +303,36 @@ def label_column(sheet: Sheet, *taken: str | None) -> str | None:
     return next(usual, None) or sheet.first(LABEL) or next(worded, None)
 
 
+def column_naming_target(sheet: Sheet, row: Row, taken: Collection[str | None]) -> str | None:
+    """The title of a column, other than those `taken`, in which the row names a target."""
+    targets = sheet.file.expected.classes
+    for column, cell in row.cells.items() if targets else ():
+        # A reviewer's word overrules the program's.
+        is_overruled = row["manualid"] and re.match(r"autoid|top\d|alternate", column)
+        if column in taken or column in FILE or is_overruled or has_media_suffix(cell):
+            continue
+        title = sheet.titles.get(column) or column
+        if folded(title) in targets and cell not in MISSING and answer(cell) is not False:
+            if folded(cell) != "unk":
+                return title
+        elif parse_time(cell) is None and any(has_words(cell, target) for target in targets):
+            return title
+    return None
+
+
+def _tiers(sheet: Sheet, roles: Roles) -> list[str]:
+    """The columns of classes: in ELAN's export, each that is not a time or a file."""
+    is_elans = any(map(_NOTATION.search, sheet.titles.values()))
+    if sheet.file.label_column or sheet.file.columns or not (is_elans and roles.label):
+        return [roles.label or ""]
+    return [
+        name
+        for name, title in sheet.titles.items()
+        if name not in (roles.file, *FILE, *VERDICTS)
+        if not re.match(r"(begin time|end time|duration) - ", title, re.I)
+    ]
+
+
 def read_events(
     sheet: Sheet,
     roles: Roles,
@@ -288,7 +342,7 @@ def read_events(
     """`adjust` gives the events that a row stands for; `hint` follows a complaint about times."""
     used = {role: name for role, name in vars(roles).items() if name and isinstance(name, str)}
     for name in used.values():
-        if sheet.columns.count(name) > 1:
+        if any(column.startswith(f"{name}#") for column in sheet.columns):
             raise PulseError(f"{sheet.where}: two columns are named '{name}'; rename one")
     times = [name for name in (roles.start, roles.end or roles.duration) if name]
     in_samples = {sheet.units.get(name) == SAMPLES for name in times}
@@ -296,21 +350,37 @@ def read_events(
         raise PulseError(f"{sheet.where}: one time counts samples, and the other does not")
     refuse_thousands([(row.where, row[name]) for row in sheet.rows for name in times])
     described = ", ".join(_describe(sheet, role, name) for role, name in used.items())
-    labels = Labels({} if roles.file else {None: []}, "", described, in_samples.pop())
+    tiers, verdicts = _tiers(sheet, roles), [n for n in verdict_columns(sheet) if n != roles.label]
+    described += "".join(f" and {sheet.titles[n]}" for n in tiers if n and n != roles.label)
+    # The table's own rate counts, since the audio may have been resampled.
+    rate = sheet.first(_RATE) if True in in_samples else None
+    labels = Labels(
+        {} if roles.file else {None: []}, "", described, True in in_samples and not rate
+    )
+    taken = (*used.values(), *roles.folders, *tiers)
     is_named = sheet.file.label_column or sheet.file.columns
     is_guess = not is_named and (roles.label in _VAGUE or roles.label not in LABEL)
     for row in _data_rows(sheet, roles, times):
-        recording = _recording(row, roles)
+        recording = recording_of(sheet, row, roles)
         # Some of DCASE's tables give their own name for the recording's.
         recording = None if recording == sheet.file.path.name else recording
         labels.events.setdefault(recording, [])
-        aliases = [] if sheet.file.label_column else [row[name] for name in _OTHER_NAMES]
-        event = judged(row, classed_event(0, 0, row[roles.label], aliases), roles.label)
+        labels.rows.setdefault(recording, []).append(row.cells)
+        aliases = [] if sheet.file.label_column else [row[name] for name in OTHER_NAMES]
+        event = classed_event(0, 0, ", ".join(filter(None, (row[n] for n in tiers))), aliases)
+        event = replace(event, target_in=column_naming_target(sheet, row, taken))
+        event = judged(row, event, verdicts)
         is_timeless = all(row[name] in MISSING for name in times)
         if is_timeless and (event.meaning is Meaning.NO_EVENT or (recording and not event.label)):
+            if event.target_in:
+                labels.add(recording, replace(event, end=WHOLE), row.where)
             continue
         start, *rest = (read_time(row[n], row.where, sheet.units.get(n, "s")) for n in times)
         end = rest[0] if roles.end else start + sum(rest)
+        if rate:
+            if (hertz := parse_number(row[rate]) or 0) < _LOWEST_RATE:
+                raise PulseError(f"{row.where}: '{row[rate]}' is not a sample rate; give it in Hz")
+            start, end = start / hertz, end / hertz
         event = replace(event, start=round(start, 6), end=round(end, 6))
         for found in adjust(row, replace(event, guessed_from=roles.label if is_guess else None)):
             labels.add(recording, found, row.where, hint)
@@ -336,10 +406,25 @@ def _data_rows(sheet: Sheet, roles: Roles, times: list[str]) -> Iterator[Row]:
             yield row
 
 
-def _recording(row: Row, roles: Roles) -> str | None:
+def recording_of(sheet: Sheet, row: Row, roles: Roles) -> str | None:
     if not roles.file:
         return None
     if not (name := row[roles.file]):
         raise PulseError(f"{row.where}: the row names no recording; fill in its file name")
+    # pandas writes a column of numbers with gaps as decimals.
+    if (whole := re.fullmatch(r"(\d+)[.,]0+", name)) and name not in sheet.file.expected.stems:
+        name = whole[1]
+    if roles.file == "ytid":
+        name = _audioset_clip(
+            name, parse_time(row[roles.start]) or 0, parse_time(row[roles.end]) or 0, sheet
+        )
     has_folder = re.search(r"[/\\]", name)
     return name if has_folder else "/".join([*filter(None, (row[c] for c in roles.folders)), name])
+
+
+def _audioset_clip(video: str, start: float, end: float, sheet: Sheet) -> str:
+    """AudioSet has no audio, and each program that fetches it names the clips in its own way."""
+    times = [f"_{start:{form}}_{end:{form}}" for form in (".0f", ".1f", ".3f")]
+    times += [f"_{1000 * start:.0f}_{1000 * end:.0f}", f"_{start:.0f}", f"_{1000 * start:.0f}"]
+    names = (f"{y}{video}{time}" for time in (*times, f"_{start:06.0f}", "") for y in ("", "Y"))
+    return next((name for name in names if name.casefold() in sheet.file.expected.stems), video)

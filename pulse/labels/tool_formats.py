@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 from pulse.audio.folders import has_media_suffix
 from pulse.errors import PulseError
 from pulse.io.text import parse_number
+from pulse.labels.agreement import agreed
 from pulse.labels.content import (
     SAMPLES,
     Event,
@@ -50,10 +51,8 @@ def read_audacity(file: LabelFile) -> Labels | None:
         return None
     if _is_title(rows[0][1]):
         del rows[0]
-    cells = [
-        Row(where, dict(zip(_AUDACITY_COLUMNS, _fields(line), strict=False)))
-        for where, line in rows
-    ]
+    columns = [*_AUDACITY_COLUMNS, *(f"column {number}" for number in range(4, 20))]
+    cells = [Row(where, dict(zip(columns, _fields(line), strict=False))) for where, line in rows]
     titles = {name: name for name in _AUDACITY_COLUMNS}
     sheet = Sheet(file, str(file.path), _AUDACITY_COLUMNS, titles, {}, cells)
     return read_events(sheet, Roles("start", "end", label="label"), hint=DURATION_HINT)
@@ -109,7 +108,7 @@ def read_raven(file: LabelFile) -> Labels | None:
     )
     if not sheet:
         return None
-    roles = find_roles(sheet)
+    roles = agreed(sheet, find_roles(sheet))
     if len(sheet.values("beginpath")) >= max(1, len(sheet.values("beginfile"))):
         roles = replace(roles, file="beginpath")
     has_offsets = roles.file is not None and "fileoffset" in sheet.columns
@@ -184,7 +183,7 @@ def read_kaleidoscope(file: LabelFile) -> Labels | None:
     def adjust(row: Row, event: Event) -> list[Event]:
         if event.label or not (name := next(filter(None, (row[c] for c in classes)), None)):
             return [event]
-        return [classed_event(event.start, event.end, name)]
+        return [replace(classed_event(event.start, event.end, name), target_in=event.target_in)]
 
     labels = read_events(sheet, roles, adjust)
     fallbacks = "".join(f" or {sheet.titles[name]}" for name in classes[1:])
@@ -250,7 +249,7 @@ def read_few_shot(file: LabelFile) -> Labels | None:
     classes = [name for name, found in marks.items() if _holds_marks(name, found)]
     if not any({"POS", "NEG"} & set(marks[name]) for name in classes):
         return None
-    roles = find_roles(sheet)
+    roles = agreed(sheet, find_roles(sheet))
     if file.label_column and roles.label in classes:
         classes = [roles.label]
     # Such a column judges the class that another column names.
@@ -265,7 +264,7 @@ def read_few_shot(file: LabelFile) -> Labels | None:
             events.append(Event(event.start, event.end, label, aliases=("POS", sheet.titles[name])))
         if set(found.values()) - {"POS", "NEG"}:
             events.append(Event(event.start, event.end, "UNK", Meaning.UNSURE))
-        return events or [Event(event.start, event.end, "NEG", Meaning.NO_EVENT)]
+        return events or [replace(event, label="NEG", meaning=Meaning.NO_EVENT)]
 
     labels = read_events(sheet, roles if is_named else replace(roles, label=None), adjust)
     titles = " ".join(sheet.titles[name] for name in classes)
