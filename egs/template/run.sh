@@ -2,7 +2,8 @@
 # Train a denoiser on your own recordings. Give one of:
 #   --noisy PATH                       recordings with the sound you want; their pauses are the noise
 #   --noisy PATH --noise PATH          recordings with and without the sound you want
-#   --recordings FOLDER --labels PATH  long recordings, and the times of the sound in them
+#   --recordings FOLDER --labels PATH  recordings, and the times of the sound or each file's tags
+#   --recordings FOLDER --target CLASS a folder for each class
 #   --clean PATH --noise PATH          sounds to be mixed with noise
 # A PATH is a folder of audio, a Kaldi data directory or a wav.scp.
 # The same command resumes, and later calls with the same --tag need no data options.
@@ -23,13 +24,14 @@ valid_clean=        # its references
 test_noisy=         # a test set; by default, the recordings held out from training
 test_noise=         # its noise alone
 test_clean=         # its references
-recordings=         # long recordings
+recordings=         # labelled recordings, or a folder for each class
 labels=             # a file or folder of their labels: Audacity, Raven, Praat, RTTM or a table
 target=             # classes to keep, with commas between; by default, all
 margin=             # seconds round an event that are never noise; 0.5 for speech and birds
 unlabelled=         # "noise" if recordings that no label mentions hold only noise
 label_column=       # the column that holds the classes, if it is not found
 columns=            # a table's columns, if they are not found: "start,duration,label"
+held_out=           # recordings to test on, by a column of the labels: "fold=5"
 
 stage=0             # first stage to run
 stop_stage=5        # last stage to run
@@ -56,7 +58,7 @@ max_bad_share=      # stop if more of a set's recordings are bad; 0.1 if not giv
 paths=({,valid_,test_}{noisy,noise,clean} noise_labels recordings labels)
 from_caller "${paths[@]}"
 [ ! -d "$PULSE_CALLER/$asr" ] || from_caller asr
-open_experiment "${paths[@]}" target margin unlabelled label_column columns
+open_experiment "${paths[@]}" target margin unlabelled label_column columns held_out
 
 if stage 0 "Prepare data"; then
     if [ ${#data_options[@]} -eq 0 ] && [ -f "$exp/data.json" ]; then
