@@ -1,17 +1,21 @@
 """Signals and child processes."""
 
 import ctypes
+import os
 import signal
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NoReturn
 
 #: The exit status of training that was interrupted and saved: EX_TEMPFAIL.
 INTERRUPTED = 75
 _PR_SET_PDEATHSIG = 1
 # One Ctrl-C or kill can arrive twice: directly, and passed on by run.sh.
 _ECHO_SECONDS = 1.0
+# Each with its process's id, since a forked child must not clean up for its parent.
+_clean_ups: dict[object, tuple[int, Callable[[], object]]] = {}
 
 
 class Insisted(Exception):
@@ -49,6 +53,41 @@ class Signals:
         if now - self._first_times.setdefault(number, now) > _ECHO_SECONDS and self._may_leave:
             self._may_leave = False
             raise Insisted
+
+
+@contextmanager
+def exiting_on_signals() -> Iterator[None]:
+    """Within this, Ctrl-C, a kill or a hang-up ends the process from the handler.
+
+    An exception would be lost if it were raised in a callback from libsndfile or FFmpeg, or in a
+    finaliser. Nothing unwinds, so what must be undone is named with `at_signal`.
+    """
+    numbers = [n for n in signal.Signals if n.name in ("SIGINT", "SIGTERM", "SIGHUP")]
+    # nohup ignores a hang-up, and a script's background job Ctrl-C.
+    heeded = [number for number in numbers if signal.getsignal(number) != signal.SIG_IGN]
+    before = {n: signal.signal(n, lambda number, _: _exit(number)) for n in heeded}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def at_signal(clean_up: Callable[[], object]) -> Iterator[None]:
+    _clean_ups[token := object()] = os.getpid(), clean_up
+    try:
+        yield
+    finally:
+        del _clean_ups[token]
+
+
+def _exit(number: int) -> NoReturn:
+    for process, clean_up in reversed(list(_clean_ups.values())):
+        if process == os.getpid():
+            with suppress(Exception):
+                clean_up()
+    os._exit(128 + number)
 
 
 def die_with_parent() -> None:

@@ -1,4 +1,7 @@
+import io
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import kaldi_native_io
@@ -7,16 +10,19 @@ import numpy as np
 import pytest
 import scipy.io
 import soundfile
-from helpers import RATE, calls, decibels, write
+from helpers import RATE, calls, decibels, noise, write
+from media import encoded
 
 from pulse import PulseError
 from pulse.audio.folders import find_audio
 from pulse.audio.reader import open_audio, read_audio
+from pulse.audio.writer import choose_encoding
 from pulse.data.clip_io import ExcerptReader
 from pulse.dsp.resample import resample
 from pulse.io.ark import read_record, write_ark
 
 AUDIO = calls(3)
+NOISY = 0.3 * (calls(0.5) + noise(0.5))
 
 
 @pytest.mark.parametrize(
@@ -172,3 +178,42 @@ def test_arks_that_kaldis_own_code_wrote(tmp_path, mode):
     with kaldi_native_io.FloatMatrixWriter(f"{mode}:{tmp_path}/a.ark") as writer:
         writer.write("a", matrix)
     assert np.allclose(read_record(f"{tmp_path}/a.ark:2"), matrix)
+
+
+@pytest.mark.parametrize(("scale", "value"), [(1, 1e30), (1, -500), (2**15, 1e9), (2**31, 3e38)])
+def test_a_corrupt_sample_is_read_as_zero_and_sound_at_any_scale_is_not(tmp_path, scale, value):
+    sound = np.concatenate([np.zeros(500, "f"), scale * NOISY])
+    with open_audio(write(tmp_path / "a.wav", sound)) as reader:
+        parts = [reader.read(0, 501), reader.read(501, len(sound))]
+        assert np.array_equal(np.concatenate(parts)[:, 0], sound) and not reader.warnings()
+    sound[4000] = value
+    with open_audio(write(tmp_path / "a.wav", sound)) as reader:
+        sound[4000] = 0
+        assert np.array_equal(reader.read(3000, 4001)[:, 0], sound[3000:4001])
+        assert "first at 0.25 s" in reader.warnings()[0]
+
+
+def test_a_wav_file_becomes_rf64_only_if_it_must():
+    formats = [choose_encoding("a.wav", kind, 2 * 10**9).format for kind in ("PCM_16", "PCM_24")]
+    assert formats == ["WAV", "RF64"]
+
+
+@pytest.mark.parametrize("form", ["WAV PCM_U8", "WAV PCM_24", "WAV FLOAT", "FLAC PCM_16"])
+def test_audio_in_an_ark_is_read_as_its_file_is(tmp_path, form):
+    first, second = (encoded(audio, *form.split()) for audio in (NOISY[:4001], NOISY[::-1]))
+    (tmp_path / "a.ark").write_bytes(b"a " + first + b"b " + second)
+    for offset, content in ((2, first), (4 + len(first), second)):
+        expected = soundfile.read(io.BytesIO(content), dtype="float32", always_2d=True)[0]
+        assert np.array_equal(read_audio(f"{tmp_path}/a.ark:{offset}")[0], expected)
+
+
+def test_espnets_audio_records_are_read(tmp_path):
+    records = {"a": (NOISY, RATE), "b": (NOISY, RATE)}
+    kaldiio.save_ark(str(tmp_path / "a.ark"), records, write_function="soundfile")
+    assert np.allclose(read_audio(f"{tmp_path}/a.ark:2")[0][:, 0], NOISY, atol=1e-4)
+
+
+def test_an_ark_opens_with_assertions_off(tmp_path):
+    location = write_ark(tmp_path / "a.ark", [("a", np.eye(3))])["a"]
+    script = f"from pulse.io.ark import read_record; print(read_record({location!r}).sum())"
+    assert subprocess.check_output([sys.executable, "-O", "-c", script]).strip() == b"3.0"

@@ -182,13 +182,20 @@ def test_a_stream_is_read_whole_whatever_its_header_says(content, copies, fault)
         (wav(PART)[:30], "no whole WAV header"),
         (wav(PART, subtype="IMA_ADPCM"), "cannot be read live"),
         (wav(PART) + wav(PART, 8000), "another format"),
-        (wav(np.append(PART, np.nan), subtype="FLOAT"), "NaN or infinite samples at 0.25 s"),
     ],
     ids=lambda value: "" if isinstance(value, bytes) else None,
 )
 def test_a_stream_that_cannot_be_read_is_refused(content, cause):
     with pytest.raises(PulseError, match=cause):
         list(WavStreamReader("-", io.BufferedReader(io.BytesIO(content))).blocks())
+
+
+@pytest.mark.parametrize("value", [np.nan, -np.inf, 1e30, 1e4])
+def test_a_corrupt_sample_does_not_end_a_stream(value):
+    content = wav(np.concatenate([PART, [value], PART]), subtype="FLOAT")
+    reader = WavStreamReader("-", io.BufferedReader(io.BytesIO(content)))
+    samples = np.concatenate(list(reader.blocks()))[:, 0]
+    assert np.array_equal(samples, [*PART, 0, *PART]) and reader.corrupt_samples == 1
 
 
 def test_a_stream_into_a_file_gets_its_length_and_tags(tmp_path):

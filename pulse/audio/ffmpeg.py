@@ -48,6 +48,14 @@ def read_tags(file: ByteRange) -> dict[str, str]:
     return {}
 
 
+def channel_names(file: ByteRange) -> list[str]:
+    with suppress(Undecodable), _opened(file) as media:
+        for track in media.streams.audio:
+            if track.codec_context:
+                return [channel.name for channel in track.layout.channels]
+    return []
+
+
 def lasts(file: ByteRange, frames: int, rate: int) -> bool:
     """Whether a compressed file's packets add up to this length. Nothing is decoded."""
     with suppress(Undecodable), _opened(file) as media:

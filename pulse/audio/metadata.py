@@ -2,7 +2,7 @@
 
 import re
 import struct
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 
 from pulse.audio.containers import (
@@ -15,6 +15,7 @@ from pulse.audio.containers import (
     flac_blocks,
 )
 from pulse.audio.sources import ByteRange
+from pulse.audio.speakers import Speakers, speakers_named, speakers_of_wav
 
 # Read a recording's time, place, device and notes, for a file that is made from it.
 
@@ -22,7 +23,7 @@ from pulse.audio.sources import ByteRange
 _STRUCTURAL = re.compile(rb"(?i)fmt |data|fact|ds64|peak|levl|junk|pad |fllr|md5 |ovwf|minf|elm1")
 _TECHNICAL_TAGS = re.compile(
     r"(?i)major_brand|minor_version|compatible_brands|handler_name|vendor_id|language|duration"
-    r"|itunsmpb|itunnorm|replaygain_.*|id3v2_priv\..*"
+    r"|itunsmpb|itunnorm|replaygain_.*|id3v2_priv\..*|waveformatextensible_channel_mask"
 )
 INFO_NAMES = {
     "title": b"INAM",
@@ -41,6 +42,9 @@ _FLAC_APPLICATION = 2
 _MAX_BYTES = 1 << 23
 # With more bytes of metadata than this, libsndfile could not open the file again.
 _ROOM = {"AIFF": 7500, "CAF": 7500, "W64": 50_000}
+_LAYOUT = "layout of channels"
+# Chunks of AIFF and CAF that no output takes.
+_UNCARRIED = {b"CHAN": _LAYOUT, b"chan": _LAYOUT, b"MARK": "markers", b"mark": "markers"}
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,9 @@ class Metadata:
     tags: dict[str, str] = field(default_factory=dict)
     #: A WAV file's chunks, which another WAV file takes as they are.
     chunks: list[tuple[bytes, bytes]] = field(default_factory=list)
+    speakers: Speakers | None = None
+    #: The names of what the file holds and no output takes.
+    uncarried: list[str] = field(default_factory=list)
 
     def noted(self, note: str) -> dict[str, str]:
         """The tags, with a note after the name of any software."""
@@ -72,6 +79,12 @@ class Metadata:
 
     def fitted_to(self, audio_format: str) -> tuple["Metadata", list[str]]:
         """What a file of this format can hold, and the names of what it cannot."""
+        fitted, lost = self._fitted_text(audio_format)
+        if self.speakers and not self.speakers.fits(audio_format):
+            return fitted, [*lost, *self.uncarried, _LAYOUT]
+        return replace(fitted, speakers=self.speakers), lost + self.uncarried
+
+    def _fitted_text(self, audio_format: str) -> tuple["Metadata", list[str]]:
         room = _ROOM.get(audio_format, _MAX_BYTES)
         if audio_format in ("WAV", "RF64", "W64") and self.chunks:
             kept = _smallest([len(content) for _, content in self.chunks], room)
@@ -113,7 +126,29 @@ def read_metadata(file: ByteRange) -> Metadata:
         tags = {k: v for k, v in read_tags(whole).items() if not _TECHNICAL_TAGS.fullmatch(k)}
     for name, content in [*chunks, *_archived_chunks(file)]:
         tags |= _chunk_tags(name, content)
-    return Metadata({name: value for name, value in tags.items() if value}, chunks)
+    tags = {name: value for name, value in tags.items() if value}
+    return Metadata(tags, chunks, *_read_layout(file, container))
+
+
+def _read_layout(file: ByteRange, container: Container | None) -> tuple[Speakers | None, list[str]]:
+    """The speakers, and the names of what cannot be carried."""
+    if container:
+        chunks = list(container.chunks(file))
+        form = next((file.at(c.start, min(c.size, 40)) for c in chunks if c.name == b"fmt "), b"")
+        # FFmpeg gives even mono and stereo a layout.
+        is_plain = any(
+            c.name.lower() == b"chan" and file.at(c.start, 4) in (b"\0d\0\1", b"\0e\0\2")
+            for c in chunks
+        )
+        names = {_UNCARRIED.get(c.name, "") for c in chunks if not form} - {"", _LAYOUT * is_plain}
+        return speakers_of_wav(form), sorted(names)
+    from pulse.audio.ffmpeg import channel_names
+
+    channels = channel_names(file)
+    # libsndfile leaves Ogg's channels in an order that is not WAV's.
+    if file.at(0, 4) == b"OggS":
+        return None, [_LAYOUT] * (len(channels) > 2)
+    return speakers_named(channels), []
 
 
 def _archived_chunks(file: ByteRange) -> list[tuple[bytes, bytes]]:
@@ -170,7 +205,10 @@ def with_metadata(file: ByteRange, metadata: Metadata, note: str, mark: str) -> 
     """
     container = container_of(file)
     if container is None:
-        return _with_comments(file, metadata.noted(note + mark))
+        tags = metadata.noted(note + mark)
+        if metadata.speakers:
+            tags["WAVEFORMATEXTENSIBLE_CHANNEL_MASK"] = f"0x{metadata.speakers.mask:04X}"
+        return _with_comments(file, tags)
     # In RF64, libsndfile loses its way after a chunk of odd size.
     step = 2 if file.at(0, 4) == b"RF64" else 1
     added = b"".join(
@@ -179,7 +217,12 @@ def with_metadata(file: ByteRange, metadata: Metadata, note: str, mark: str) -> 
     )
     audio = next(chunk for chunk in container.chunks(file) if chunk.name == b"data")
     split = audio.start - container.header_bytes
-    header, size = bytearray(file.at(0, split)), file.size + len(added)
+    header = bytearray(file.at(0, split))
+    if metadata.speakers:
+        form = next(chunk for chunk in container.chunks(file) if chunk.name == b"fmt ")
+        stated = container.pack(b"fmt ", metadata.speakers.stated_in(file.at(form.start, 40)))
+        header[form.start - container.header_bytes : form.start + form.size] = stated
+    size = len(header) + len(added) + file.size - split
     if header.startswith(b"RF64"):
         struct.pack_into("<Q", header, 20, size - 8)
     else:
@@ -219,8 +262,7 @@ def _noted_chunks(metadata: Metadata, note: str, mark: str) -> list[tuple[bytes,
 
 def _with_comments(file: ByteRange, tags: dict[str, str]) -> ByteRange:
     """Keep a FLAC file's first block, which describes the stream, and follow it with the tags."""
-    if not (blocks := list(flac_blocks(file))):
-        return file  # libsndfile writes nothing at all for a recording with no samples.
+    blocks = list(flac_blocks(file))
     first, last = blocks[0][1], blocks[-1][1]
     entries = [
         f"{re.sub(r'[^ -<>-}]', '_', name)}={value}".encode() for name, value in tags.items()

@@ -1,6 +1,7 @@
 """Read all the samples of a recording, whose format is told by its content."""
 
 import os
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -11,6 +12,7 @@ import soundfile
 
 from pulse.audio.containers import split_joined, start_of_other_kind
 from pulse.audio.headers import CUT_SHORT, Part, corrected_parts
+from pulse.audio.samples import REACH, TriggerMarks, corruption_warning, find_corrupt, is_in_range
 from pulse.audio.sources import ByteRange, open_bytes
 from pulse.errors import PulseError
 from pulse.io.digests import file_state
@@ -36,7 +38,8 @@ class AudioReader:
         self._parts = corrected_parts(name, file)
         self._faults = [fault for part in self._parts for fault in part.faults]
         self._stack, self._position, self._spare_bits = ExitStack(), 0, self._parts[0].spare_bits
-        self._is_decoded = False
+        self._is_decoded, self.marks = False, TriggerMarks()
+        self._corrupt_frames: set[int] = set()
         try:
             self._file = self._open_in_place() or self._decode()
         except BaseException:
@@ -54,21 +57,25 @@ class AudioReader:
     def warnings(self) -> list[str]:
         """What is wrong with the file. Damage may show only once it has been read."""
         read = f"{self.frames / self.rate:.2f} s are read"
-        return [f"{self.name}: {fault}; {read}" for fault in dict.fromkeys(self._faults)]
+        found = [f"{self.name}: {fault}; {read}" for fault in dict.fromkeys(self._faults)]
+        if self._corrupt_frames:
+            found.append(corruption_warning(self.name, min(self._corrupt_frames) / self.rate))
+        return found + self.marks.warnings(self.name)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Frames `start` to `stop`, or as many of them as there are."""
-        samples = None
-        with suppress(soundfile.SoundFileError):
-            samples = self._read(start, stop)
-        if samples is None or start + len(samples) < min(stop, self.frames):
-            if self._is_decoded:
-                raise PulseError(f"{self.name}: its temporary copy cannot be read; check TMPDIR")
-            promised, self._file = self.frames, self._decode()
-            if not self._faults and self.frames < promised:
-                self._faults.append(CUT_SHORT)
-            return self.read(start, stop)
-        check_finite(self.name, samples, start, self.rate)
+        samples = self._read_or_decode(start, stop)
+        if not is_in_range(samples):
+            _check_finite(self.name, samples, start, self.rate)
+            # With their neighbours, so that it does not matter where a read starts.
+            lead = min(start, REACH)
+            around = self._read_or_decode(start - lead, stop + REACH)
+            is_corrupt = find_corrupt(around)[lead : lead + len(samples)]
+            samples[is_corrupt] = 0
+            if is_corrupt.any():
+                self._corrupt_frames.add(start + int(is_corrupt.any(1).argmax()))
+        if self.subtype == "PCM_16":
+            self.marks.scan(samples, start)
         return samples
 
     def blocks(self) -> Iterator[np.ndarray]:
@@ -79,6 +86,19 @@ class AudioReader:
 
     def close(self) -> None:
         self._stack.close()
+
+    def _read_or_decode(self, start: int, stop: int) -> np.ndarray:
+        samples = None
+        with suppress(soundfile.SoundFileError):
+            samples = self._read(start, stop)
+        if samples is None or start + len(samples) < min(stop, self.frames):
+            if self._is_decoded:
+                raise PulseError(f"{self.name}: its temporary copy cannot be read; check TMPDIR")
+            promised, self._file = self.frames, self._decode()
+            if not self._faults and self.frames < promised:
+                self._faults.append(CUT_SHORT)
+            return self._read_or_decode(start, stop)
+        return samples
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         count = max(0, min(stop, self.frames) - start)
@@ -155,6 +175,8 @@ class AudioReader:
             cause = "it ends before its samples start"
         elif not head.strip(b"\0"):
             cause = "it starts with zeros, not a header" if head else "it is empty"
+        elif not re.search(rb"[\0-\x08\x0e-\x1f]", head) and not head.startswith(b"NIST"):
+            cause, cure = "it is text", "if it lists recordings, end its name in .scp"
         return PulseError(f"{self.name}: cannot be read as audio ({cause}); {cure}")
 
 
@@ -166,7 +188,7 @@ def check_limits(name: str, rate: int, channels: int) -> None:
         )
 
 
-def check_finite(name: str, samples: np.ndarray, start: int, rate: int) -> None:
+def _check_finite(name: str, samples: np.ndarray, start: int, rate: int) -> None:
     if not np.isfinite(samples).all():
         frame = start + int(np.argwhere(~np.isfinite(samples))[0, 0])
         raise PulseError(

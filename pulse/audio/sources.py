@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from pulse.errors import PulseError
 from pulse.io.kaldi_tables import is_location
+from pulse.processes import at_signal
 
 # A stretch of an open file, seen as a file of its own.
 
@@ -27,7 +28,7 @@ class ByteRange(io.RawIOBase):
     def __init__(
         self, stream: Any, start: int = 0, stop: int | None = None, prefix: bytes = b""
     ) -> None:
-        self._stream, self._start, self._prefix, self._position = stream, start, prefix, 0
+        self._stream, self._start, self.prefix, self._position = stream, start, prefix, 0
         self.size = len(prefix) + (stream.seek(0, os.SEEK_END) if stop is None else stop) - start
 
     def readable(self) -> bool:
@@ -51,10 +52,10 @@ class ByteRange(io.RawIOBase):
         count = min(count, self.size - position)
         if count <= 0:
             return b""
-        data = self._prefix[position : position + count]
+        data = self.prefix[position : position + count]
         if len(data) == count:
             return data
-        self._stream.seek(self._start + max(0, position - len(self._prefix)))
+        self._stream.seek(self._start + max(0, position - len(self.prefix)))
         return data + self._stream.read(count - len(data))
 
     def blocks(self, start: int = 0, size: int = _BLOCK_BYTES) -> Iterator[bytes]:
@@ -111,7 +112,7 @@ def open_bytes(source: str | Path) -> Iterator[ByteRange]:
             try:
                 stream = stack.enter_context(open(source, "rb"))
             except OSError as error:
-                raise PulseError(f"{source}: cannot be opened: {error.strerror}") from error
+                raise PulseError(f"{source}: {_why_not_opened(source, error)}") from error
             except UnicodeError as error:
                 raise PulseError(
                     f"{source}: not a name in this locale; set LC_ALL=C.UTF-8"
@@ -122,19 +123,50 @@ def open_bytes(source: str | Path) -> Iterator[ByteRange]:
         yield ByteRange(stream)
 
 
+def check_exists(path: Path) -> None:
+    try:
+        path.stat()
+    except OSError as error:
+        is_absent = isinstance(error, FileNotFoundError) and not os.path.islink(path)
+        cause = "no such file or folder" if is_absent else _why_not_opened(path, error)
+        raise PulseError(f"{path}: {cause}") from error
+
+
+def _why_not_opened(source: str | Path, error: OSError) -> str:
+    if os.path.islink(source) and not isinstance(error, PermissionError):
+        return f"a link to {os.readlink(source)}, which cannot be opened: {error.strerror}"
+    if isinstance(source, str) and not os.path.lexists(source):
+        first, *rest = words = source.split() or [source]
+        suffixes = {os.path.splitext(word)[1] for word in words}
+        if rest and len(suffixes) == 1 and (suffixes != {""} or os.path.isfile(first)):
+            return (
+                "several files, but a line of wav.scp takes one; if each is a channel, "
+                f"write 'sox -M {source} -t wav - |'"
+            )
+        if rest and shutil.which(first):
+            return "no such file; if this is a command, end it with '|'"
+        if source.startswith("~") or "$" in source:
+            return "no such file; a table's ~ and $ are not expanded, so write the path in full"
+    return f"cannot be opened: {error.strerror}"
+
+
 def _run_pipe(source: str, output: IO[bytes]) -> None:
-    done = subprocess.run(
-        ["bash", "-o", "pipefail", "-c", source[:-1]],
-        stdin=subprocess.DEVNULL,
-        stdout=output,
-        stderr=subprocess.PIPE,
-        check=False,
-    )
-    if done.returncode:
-        said = re.sub(r"\s+", " ", done.stderr.decode(errors="replace")).strip()[-200:]
+    command = ["bash", "-o", "pipefail", "-c", source[:-1]]
+    with (
+        subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.PIPE
+        ) as process,
+        at_signal(process.kill),
+    ):
+        try:
+            messages = process.communicate()[1]
+        finally:
+            process.kill()
+    if process.returncode:
+        said = re.sub(r"\s+", " ", messages.decode(errors="replace")).strip()[-200:]
         raise PulseError(
-            f"the pipe '{source}' failed with status {done.returncode} ({said or 'no message'}); "
-            "try it in a shell"
+            f"the pipe '{source}' failed with status {process.returncode} "
+            f"({said or 'no message'}); try it in a shell"
         )
 
 
@@ -142,13 +174,19 @@ def _ark_audio(location: str) -> IO[bytes]:
     # A step that only compares files with a stamp does not wait for numpy.
     import soundfile
 
-    from pulse.io.ark import read_record
+    from pulse.io.ark import damaged, open_record, read_audio_file
 
-    record = read_record(location)
-    if not isinstance(record, tuple):
-        raise PulseError(f"{location}: holds a matrix, not audio; wav.scp must point to audio")
-    rate, samples = record
-    stream = io.BytesIO()
-    subtype = "FLOAT" if samples.dtype.kind == "f" else "PCM_32"
-    soundfile.write(stream, samples, rate, subtype, format="WAV")
+    with open_record(location) as ark:
+        record = ByteRange(ark, start := ark.tell())
+        if record.at(0, 4) != b"fLaC":
+            ark.seek(start)
+            return io.BytesIO(read_audio_file(ark, location))
+        # Only decoding shows where a bare FLAC record ends.
+        try:
+            with soundfile.SoundFile(record) as flac:
+                samples, stream = flac.read(dtype="int32"), io.BytesIO()
+        except (soundfile.LibsndfileError, ValueError, MemoryError) as error:
+            raise damaged(location) from error
+    subtype = "PCM_24" if flac.subtype == "PCM_24" else "PCM_16"
+    soundfile.write(stream, samples, flac.samplerate, subtype, format="WAV")
     return stream

@@ -2,6 +2,7 @@
 
 import fcntl
 import io
+import logging
 import os
 import re
 import struct
@@ -13,10 +14,13 @@ import soundfile
 from pulse.audio.containers import RIFF
 from pulse.audio.headers import CUT_SHORT, UNDERSTATED, is_placeholder, wav_header
 from pulse.audio.metadata import Metadata, read_metadata, with_metadata
-from pulse.audio.reader import check_finite, check_limits
+from pulse.audio.reader import check_limits
+from pulse.audio.samples import REACH, TriggerMarks, corruption_warning, find_corrupt, is_in_range
 from pulse.audio.sources import ByteRange
 from pulse.audio.writer import Encoding
 from pulse.errors import PulseError
+
+logger = logging.getLogger(__name__)
 
 _WIDTHS = {"PCM_U8": 1, "ULAW": 1, "ALAW": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4}
 _WIDTHS |= {"FLOAT": 4, "DOUBLE": 8}
@@ -39,6 +43,8 @@ class WavStreamReader:
         self._size = int.from_bytes(header[-4:], "little")
         #: What was wrong with the stream, once it has been read.
         self.faults: list[str] = []
+        self.marks, self.corrupt_samples = TriggerMarks(), 0
+        self._recent = np.empty((0, self.channels), np.float32)
 
     def blocks(self) -> Iterator[np.ndarray]:
         """(frames, channels), as soon as they arrive."""
@@ -50,9 +56,21 @@ class WavStreamReader:
                 layout = self.rate, self.channels, self.subtype, "LITTLE", "RAW"
                 with soundfile.SoundFile(raw, "r", *layout) as file:
                     samples = file.read(dtype="float32", always_2d=True)
-                check_finite(self.name, samples, position, self.rate)
+                self._mend(samples, position)
+                self.marks.scan(samples, position)
                 position += len(samples)
                 yield samples
+
+    def _mend(self, samples: np.ndarray, position: int) -> None:
+        """A live stream cannot be sent again, so even NaN does not end it."""
+        if not is_in_range(samples):
+            is_corrupt = find_corrupt(np.concatenate([self._recent, samples]))[len(self._recent) :]
+            samples[is_corrupt] = 0
+            if is_corrupt.any() and not self.corrupt_samples:
+                first = position + int(is_corrupt.any(1).argmax())
+                logger.warning("%s", corruption_warning(self.name, first / self.rate))
+            self.corrupt_samples += int(is_corrupt.sum())
+        self._recent = np.concatenate([self._recent, samples[-REACH:]])[-REACH:]
 
     def _sample_bytes(self) -> Iterator[bytes]:
         size, start = self._size, b""

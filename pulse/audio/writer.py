@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,7 @@ LOSSLESS = {
 }
 _LOSSY = {".ogg": "OGG", ".mp3": "MP3"}
 _FLOATS = ("FLOAT", "DOUBLE")
+_WIDTHS = {"PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
 _RIFF_MAX_BYTES = (1 << 32) - (1 << 26)
 
 
@@ -33,10 +34,6 @@ class Encoding:
     @property
     def clips(self) -> bool:
         return self.subtype not in _FLOATS
-
-    def as_float(self) -> "Encoding | None":
-        allowed = soundfile.check_format(self.format, "FLOAT")
-        return replace(self, subtype="FLOAT") if allowed else None
 
     def rounded(self, samples: np.ndarray) -> np.ndarray:
         """libsndfile would round 16 bits down, which adds an offset, and is slow at it."""
@@ -56,11 +53,13 @@ def choose_encoding(path: Path | str, source_subtype: str, values: int) -> Encod
         raise PulseError(f"{path}: name the output with one of {', '.join(formats)}")
     if container in _LOSSY.values():
         return Encoding(container, soundfile.default_subtype(container))
-    subtype = source_subtype if source_subtype in ("PCM_24", "PCM_32", *_FLOATS) else "PCM_16"
+    subtype = source_subtype if source_subtype in _WIDTHS else "PCM_16"
     if not soundfile.check_format(container, subtype):
         subtype = "PCM_24"
-    if container == "WAV" and values * (8 if subtype == "DOUBLE" else 4) > _RIFF_MAX_BYTES:
-        container = "RF64"
+    if values * _WIDTHS[subtype] > _RIFF_MAX_BYTES:
+        if container == "AIFF":
+            raise PulseError(f"{path}: AIFF cannot hold more than 4 GiB; name a .wav file")
+        container = "RF64" if container == "WAV" else container
     return Encoding(container, subtype)
 
 

@@ -5,19 +5,26 @@ For one file, IN or OUT may be - for standard input or output. With both, a live
 as the audio arrives. A run over many files uses every core, and resumes.
 A file in an output's place is kept as NAME.~1~, unless it is an earlier output of the same input.
 A warning names the times at which the model removed a sound that is unlike its noise.
-A bad file is listed and passed over, and the exit status is then 1.
+A bad file is named and passed over, and the exit status is then 1.
 """
 
 import logging
+import os
 from argparse import ArgumentParser, Namespace
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pulse.audio.folders import has_media_suffix
 from pulse.config.values import number
-from pulse.errors import PulseError
+from pulse.data.datadir import is_datadir
+from pulse.errors import PulseError, some
+from pulse.inference.claims import claiming
 from pulse.inference.detection import LABEL_SUFFIXES, Criteria
 from pulse.inference.harm import ADVICE
-from pulse.inference.outputs import plan_targets
+from pulse.inference.output_files import stated_method
+from pulse.inference.outputs import Target, plan_targets
+from pulse.io.digests import digest
 from pulse.progress import progress_bar
 from pulse.resources import keep_freed_memory, usable_cpus
 
@@ -25,6 +32,7 @@ if TYPE_CHECKING:
     from pulse.inference.file_enhancer import Outcome
 
 logger = logging.getLogger(__name__)
+_MOST_OTHER_FILES_READ = 100
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -71,6 +79,8 @@ def run(options: Namespace) -> int:
     criteria = Criteria(options.label_threshold, options.label_gap)
     if criteria != Criteria() and not options.labels:
         raise PulseError("--label-threshold and --label-gap are for --labels; add it")
+    if options.model.suffix == ".onnx":
+        raise PulseError(f"{options.model}: ONNX is for other programs; give exp/TAG/model.pt")
     suffix = LABEL_SUFFIXES.get(options.labels)
     targets = plan_targets(options.source, options.out, options.noise_out, suffix)
     # After the paths have been checked: these import torch.
@@ -81,6 +91,7 @@ def run(options: Namespace) -> int:
     from pulse.inference.model import Model
     from pulse.inference.streaming import Streamer
 
+    _check_device(options.device)
     keep_freed_memory()
     torch.set_num_threads(min(torch.get_num_threads(), usable_cpus()))
     streamer = Streamer(
@@ -98,13 +109,54 @@ def run(options: Namespace) -> int:
         enhance = FileEnhancer(streamer, options.model, options.labels, criteria)
         cores = usable_cpus() if options.device == "cpu" else 1
         layout = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
-        with progress_bar(total=len(targets), bar_format=layout) as bar:
+        is_many = targets[0].resumes
+        roots = [Path(out) for out in (options.out, options.noise_out) if out and is_many]
+        tree = os.path.isdir(options.source) and not is_datadir(Path(options.source))
+        key = digest(enhance.method, tree and os.path.realpath(options.source))
+        with (
+            claiming(targets, roots, key),
+            progress_bar(total=len(targets), bar_format=layout) as bar,
+        ):
             outcomes = enhance_all(enhance, targets, cores, lambda done: bar.update(done - bar.n))
-    return _sum_up(outcomes, streamer.model.sample_rate, options)
+        if is_many:
+            _warn_of_older_outputs(targets, outcomes, enhance.method)
+    return _sum_up(targets, outcomes, streamer.model.sample_rate, options)
 
 
-def _sum_up(outcomes: "list[Outcome]", model_rate: int, options: Namespace) -> int:
-    total, failures = len(outcomes), [outcome.error for outcome in outcomes if outcome.error]
+def _check_device(device: str) -> None:
+    import torch
+
+    # `Model.load` tells of a machine with no GPU.
+    if device.startswith("cuda") and not torch.cuda.is_available():
+        return
+    try:
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise PulseError(f"--device {device}: torch has no such device here; use 'cpu'") from error
+
+
+def _warn_of_older_outputs(targets: list[Target], outcomes: "list[Outcome]", method: str) -> None:
+    """They would pass for this run's."""
+    failed = (t for t, outcome in zip(targets, outcomes, strict=True) if outcome.error)
+    older = [path for target in failed for path in target.audio if os.path.isfile(path)]
+    own = {Path(path) for target in targets for path in target.audio}
+    folders = sorted(folder for folder in {path.parent for path in own} if folder.is_dir())
+    found = (path for folder in folders for path in folder.glob("*") if path not in own)
+    others = (path for path in found if has_media_suffix(path.name) and path.is_file())
+    older += sorted(
+        path
+        for path in islice(others, _MOST_OTHER_FILES_READ)
+        if stated_method(path) not in (None, method)
+    )
+    if older:
+        logger.warning("left from an earlier run, and not made again: %s", some(older))
+
+
+def _sum_up(
+    targets: list[Target], outcomes: "list[Outcome]", model_rate: int, options: Namespace
+) -> int:
+    total = len(outcomes)
+    failures = [t.source for t, outcome in zip(targets, outcomes, strict=True) if outcome.error]
     if finished := sum(not (outcome.rate or outcome.error) for outcome in outcomes):
         logger.info("%d files were finished by an earlier run, and are left as they are", finished)
     if any(outcome.rate > model_rate for outcome in outcomes) and not options.keep_above_band:
@@ -120,7 +172,9 @@ def _sum_up(outcomes: "list[Outcome]", model_rate: int, options: Namespace) -> i
             total,
             ADVICE,
         )
-    for failure in failures:
-        logger.error("%s", failure)
+    if failures and total > 1:
+        logger.error(
+            "%d of %d files failed, as told above: %s", len(failures), total, some(failures)
+        )
     logger.info("Enhanced %d of %d files to %s", total - len(failures), total, options.out)
     return 1 if failures else 0

@@ -1,10 +1,12 @@
 """Write a model as one ONNX graph, from audio of any length to enhanced audio."""
 
+import os
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from pulse.config.values import output_path
 from pulse.errors import PulseError
+from pulse.inference.outputs import check_folder
 from pulse.io.files import set_aside
 
 
@@ -16,8 +18,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    if options.out.resolve() == options.model.resolve():
+    if os.path.realpath(options.out) == os.path.realpath(options.model):
         raise PulseError(f"{options.out}: is the model itself; name another file")
+    if options.out.is_dir():
+        raise PulseError(f"{options.out}: is a folder; name a file, such as model.onnx")
+    check_folder(options.out.parent)
     from pulse.inference.model import Model
     from pulse.inference.onnx_export import export_onnx
 

@@ -6,13 +6,16 @@ import inspect
 import io
 import logging
 import os
+import re
 import signal
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import NoReturn
 
 from pulse import __version__
 from pulse.errors import JobsFailed, PulseError, did_you_mean, printable
+from pulse.processes import exiting_on_signals
 
 logger = logging.getLogger("pulse")
 
@@ -39,6 +42,8 @@ STEPS = {
 }
 #: These are functions of steps.py. Every other command is a module of its own.
 _THIN_STEPS = ("locate", "adopt", "cut", "dump", "enhance_set")
+#: These name all that a signal must undo, and so need not unwind.
+_EXIT_ON_SIGNALS = ("enhance", "validate")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,6 +53,38 @@ class _Parser(argparse.ArgumentParser):
         from pulse.config.parsing import settings_help
 
         return f"{super().format_help()}\n{settings_help()}"
+
+    def parse(self, arguments: Sequence[str]) -> argparse.Namespace:
+        """Options may come before, between or after the other arguments."""
+        if self.get_default("settings_flags") is None:
+            options, rest = self.parse_known_args(arguments)
+            is_list = any(action.nargs in ("+", "*") for action in self._actions)
+            parse_again = self.parse_intermixed_args if is_list else self.parse_args
+            return parse_again(arguments) if rest else options
+        own, settings = self._without_settings(arguments)
+        try:
+            options, rest = self.parse_known_args(own)
+        except PulseError:
+            from pulse.config.parsing import parse_settings
+
+            if settings:  # A misspelt flag may have taken the argument that is missing.
+                parse_settings(settings)
+            raise
+        options.settings_flags = settings + rest
+        return options
+
+    def _without_settings(self, arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+        """argparse would take the value of a flag that it does not know as a positional."""
+        own, settings, words = list[str](), list[str](), list(arguments)
+        while words and words[0] != "--":
+            flag = re.fullmatch(r"(--[\w-]+)(=.*)?", word := words.pop(0), re.DOTALL)
+            if not flag or flag[1] in self._option_string_actions:
+                own.append(word)
+            elif flag[2] or not words or words[0].startswith("--"):
+                settings.append(word)
+            else:
+                settings += [word, words.pop(0)]
+        return own + words, settings
 
     def error(self, message: str) -> NoReturn:
         raise PulseError(f"{message}; see '{self.prog} --help'")
@@ -78,23 +115,22 @@ def _load(name: str) -> tuple[str | None, Callable[..., None], Callable[..., int
 
 def dispatch(name: str, arguments: Sequence[str]) -> int:
     known = COMMANDS | STEPS
+    if name.startswith("-"):
+        raise PulseError(f"the command comes first, before '{name}'; see pulse --help")
     if name not in known:
         raise PulseError(f"no command '{name}'{did_you_mean(name, known) or '; see pulse --help'}")
-    description, add_arguments, run = _load(name.replace("-", "_"))
-    parser = _Parser(
-        prog=f"pulse {name}",
-        description=description,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
-    add_arguments(parser)
-    if parser.get_default("settings_flags") is None:
-        options = parser.parse_args(arguments)
-    else:
-        options, rest = parser.parse_known_args(arguments)
-        options.settings_flags = rest
-    options.command, options.arguments = name, list(arguments)
-    return run(options) or 0
+    with exiting_on_signals() if name in _EXIT_ON_SIGNALS else nullcontext():
+        description, add_arguments, run = _load(name.replace("-", "_"))
+        parser = _Parser(
+            prog=f"pulse {name}",
+            description=description,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        add_arguments(parser)
+        options = parser.parse(arguments)
+        options.command, options.arguments = name, list(arguments)
+        return run(options) or 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:

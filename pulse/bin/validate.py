@@ -7,7 +7,7 @@ import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from pulse.audio.sources import STANDARD_STREAM
+from pulse.audio.sources import STANDARD_STREAM, check_exists
 from pulse.data.datadir import Utterance
 from pulse.data.inspection import examine
 from pulse.data.recordings import read_input
@@ -21,10 +21,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> int:
     problems: list[str] = []
-    if options.path == STANDARD_STREAM:
-        findings = examine([Utterance("recording", "recording", STANDARD_STREAM)])
+    if options.path == STANDARD_STREAM or Path(options.path).is_fifo():
+        findings = examine([Utterance("recording", "recording", options.path)])
     else:
-        findings = examine(read_input(Path(options.path), problems))
+        check_exists(path := Path(options.path))
+        findings = examine(read_input(path, problems))
     problems += findings.bad
     for warning in findings.warnings:
         logger.warning("%s", warning)

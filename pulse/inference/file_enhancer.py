@@ -2,16 +2,18 @@
 
 import logging
 import multiprocessing
-import signal
+import os
 import sys
+import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, fields
 from functools import cached_property, partial
 from logging.handlers import QueueHandler
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from types import SimpleNamespace
+from typing import IO
 
 import numpy as np
 import torch
@@ -22,12 +24,14 @@ from pulse.audio.reader import AudioReader
 from pulse.audio.sources import ByteRange, open_bytes
 from pulse.audio.writer import Encoding, choose_encoding
 from pulse.errors import PulseError
+from pulse.inference.claims import scratch_for
 from pulse.inference.detection import Criteria, EventDetector
 from pulse.inference.harm import HarmWatch, Suspect, name_times
-from pulse.inference.outputs import Job, Target, checksum, job_of, output_file
+from pulse.inference.output_files import Job, OutputFile, checksum, job_of
+from pulse.inference.outputs import Target
 from pulse.inference.streaming import Streamer
 from pulse.io.digests import digest
-from pulse.processes import describe_status, die_with_parent
+from pulse.processes import at_signal, describe_status, die_with_parent
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +39,8 @@ logger = logging.getLogger(__name__)
 # Enhance one file to another, keeping its length, rate, channels, level and metadata.
 
 _NOTES = ("Enhanced", "Noise that was removed")
+# libsndfile's Vorbis encoder overflows its stack on long writes, and short ones need less memory.
+_WRITE_FRAMES = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,7 @@ class _Work:
     target: Target
     #: The job of each of the target's audio outputs.
     jobs: list[Job]
+    scratches: list[IO[bytes]]
     suspects: list[Suspect] = field(default_factory=list)
 
 
@@ -72,13 +79,16 @@ class FileEnhancer:
     def __call__(self, target: Target, advance: Callable[[float], object]) -> Outcome:
         """`advance` hears of each share that is done."""
         try:
-            with open_bytes(target.source) as file:
-                is_begun = target.resumes and Path(target.output).exists()
-                if is_begun and _is_finished(target, self._jobs(file, target)):
+            with open_bytes(target.source) as file, ExitStack() as stack:
+                if _is_finished(target, jobs := self._jobs(file, target)):
                     return Outcome()
-                with closing(AudioReader(str(target.source), file)) as reader:
-                    work = _Work(reader, read_metadata(file), target, self._jobs(file, target))
-                    self._enhance(work, advance)
+                reader = stack.enter_context(closing(AudioReader(str(target.source), file)))
+                scratches = [stack.enter_context(scratch_for(path)) for path in target.audio]
+                # Another run may have had them.
+                if _is_finished(target, jobs):
+                    return Outcome()
+                work = _Work(reader, read_metadata(file), target, jobs, scratches)
+                self._enhance(work, advance)
         except BrokenPipeError:
             raise
         except OSError as error:
@@ -93,16 +103,20 @@ class FileEnhancer:
         return Outcome(reader.rate, bool(work.suspects))
 
     @cached_property
-    def _method(self) -> str:
-        streamer = self.streamer
-        options = streamer.mask, streamer.max_attenuation_db, streamer.keep_above_band
+    def method(self) -> str:
+        """A digest of all but the input that bears on an output."""
+        names = [f.name for f in fields(self.streamer) if f.name not in ("model", "piece_seconds")]
+        options = [getattr(self.streamer, name) for name in names]
         labels = self.labels and (self.labels, astuple(self.criteria))
         with open_bytes(self.model_file) as model:
             return digest(__version__, checksum(model), options, labels)
 
     def _jobs(self, source: ByteRange, target: Target) -> list[Job]:
-        content = source.size, checksum(source)
-        return [Job(digest(content, note), self._method) for note in _NOTES[: len(target.audio)]]
+        try:
+            content = source.size, checksum(source)
+        except OSError as error:
+            raise PulseError(f"{target.source}: cannot be read: {error.strerror}") from error
+        return [Job(digest(content, note), self.method) for note in _NOTES[: len(target.audio)]]
 
     def _enhance(self, work: _Work, advance: Callable[[float], object]) -> None:
         reader = work.reader
@@ -112,8 +126,8 @@ class FileEnhancer:
             self._write(work, encodings, 1.0, advance)
         except _WouldClip as clipping:
             # Rare, so a second pass costs less than always going through float samples.
-            floats = [form for encoding in encodings if (form := encoding.as_float())]
-            if len(floats) == len(encodings):
+            floats = [choose_encoding(path, "FLOAT", values) for path in work.target.audio]
+            if not any(encoding.clips for encoding in floats):
                 encodings, gain, cure = floats, 1.0, "written with float samples"
             else:
                 gain = 0.999 / clipping.peak
@@ -135,33 +149,40 @@ class FileEnhancer:
         )
         peak, watch = 0.0, HarmWatch(self.streamer.model.frame_seconds)
         with ExitStack() as stack:
-            files = [
-                stack.enter_context(
-                    output_file(path, reader.rate, reader.channels, form, work.metadata, note, job)
-                )
-                for path, form, note, job in zip(
-                    target.audio, encodings, _NOTES, work.jobs, strict=False
-                )
-            ]
+            files, start = [], 0
+            for path, scratch, encoding, note, job in zip(
+                target.audio, work.scratches, encodings, _NOTES, work.jobs, strict=False
+            ):
+                form = reader.rate, reader.channels, encoding
+                file = OutputFile(path, scratch, form, work.metadata, note, job)
+                files.append(stack.enter_context(closing(file)))
             for piece in self.streamer.pieces(reader.read, reader.rate, checks=True):
                 watch.add(piece.harm)
-                parts = (piece.enhanced, piece.noisy - piece.enhanced)
-                for file, encoding, samples in zip(files, encodings, parts, strict=False):
-                    if encoding.clips:
-                        peak = max(peak, gain * float(np.abs(samples).max()))
-                    # libsndfile's Vorbis encoder overflows its stack on long writes.
-                    for start in range(0, len(samples), 1 << 16):
-                        file.write(encoding.rounded(gain * samples[start : start + (1 << 16)]))
+                for first in range(0, len(piece.noisy), _WRITE_FRAMES):
+                    block = slice(first, first + _WRITE_FRAMES)
+                    noisy, enhanced = piece.noisy[block], piece.enhanced[block]
+                    parts = gain * enhanced, gain * (noisy - enhanced)
+                    marks = reader.marks.within(start, start := start + len(noisy))
+                    for file, encoding, samples in zip(files, encodings, parts, strict=False):
+                        if encoding.clips:
+                            peak = max(peak, float(np.abs(samples).max()))
+                        for mark in marks:
+                            samples[mark] = noisy[mark]
+                        file.write(samples)
                 if self.labels:
                     detector.add(piece.scores, piece.spectra)
                 advance(len(piece.noisy) / reader.frames)
             if peak > 1:
                 raise _WouldClip(peak)
             work.suspects.extend(watch.suspects())
+            for file in files:
+                file.finish()
             # Before the audio takes its name, which marks the whole target as finished.
             if self.labels and target.labels:
                 seconds, name = reader.frames / reader.rate, Path(target.output).name
                 detector.write(target.labels, self.labels, seconds, name)
+            for file in reversed(files):
+                file.deliver()
 
 
 def warn_of_harm(source: Path | str, suspects: list[Suspect]) -> None:
@@ -171,10 +192,12 @@ def warn_of_harm(source: Path | str, suspects: list[Suspect]) -> None:
 
 def _is_finished(target: Target, jobs: list[Job]) -> bool:
     has_labels = target.labels is None or target.labels.exists()
-    return has_labels and [job_of(Path(path)) for path in target.audio] == jobs
+    return target.resumes and has_labels and [job_of(Path(p)) for p in target.audio] == jobs
 
 
 # Enhance many files, one to a core.
+
+_GRACE_SECONDS = 1.0
 
 
 def enhance_all(
@@ -188,6 +211,8 @@ def enhance_all(
         if isinstance(news, Outcome):
             outcomes[index] = news
             shares.pop(index, None)
+            if news.error:
+                logger.error("%s", news.error)
         else:
             shares[index] = min(1, shares.get(index, 0) + news)
         show(len(outcomes) + sum(shares.values()))
@@ -207,7 +232,7 @@ def _share_out(
     count: int,
     hear: Callable[[int, float | Outcome], None],
 ) -> None:
-    waiting, workers = iter(range(len(targets))), []
+    waiting, workers = iter(range(len(targets))), list[_Worker]()
     busy: dict[Connection, _Worker] = {}
 
     def employ(worker: _Worker | None) -> None:
@@ -217,7 +242,9 @@ def _share_out(
             worker.take(index)
             busy[worker.pipe] = worker
 
-    try:
+    with ExitStack() as stack:
+        stack.callback(_dismiss, workers)
+        stack.enter_context(at_signal(partial(_dismiss, workers)))
         for _ in range(count):
             employ(None)
         while busy:
@@ -229,19 +256,25 @@ def _share_out(
                 if isinstance(news, Outcome):
                     del busy[worker.pipe]
                     employ(worker if worker.process.is_alive() else None)
-    finally:
-        for worker in workers:
-            worker.process.terminate()
-        for worker in workers:
-            worker.process.join()
-            worker.pipe.close()
+
+
+def _dismiss(workers: "list[_Worker]") -> None:
+    for worker in workers:
+        worker.process.terminate()
+    # A worker that has only just been forked loses the signal, and one in a long call is late.
+    deadline = time.monotonic() + _GRACE_SECONDS
+    for worker in workers:
+        worker.process.join(max(0, deadline - time.monotonic()))
+        worker.process.kill()
+        worker.process.join(_GRACE_SECONDS)
+        worker.pipe.close()
 
 
 class _Worker:
     def __init__(self, enhance: FileEnhancer, targets: Sequence[Target]) -> None:
         context, self._targets, self.index = multiprocessing.get_context("fork"), targets, 0
         self.pipe, far_end = context.Pipe()
-        self.process = context.Process(target=_work, args=(enhance, targets, far_end))
+        self.process = context.Process(target=_work, args=(enhance, targets, far_end, os.getpid()))
         with far_end:
             self.process.start()
 
@@ -261,10 +294,10 @@ class _Worker:
             )
 
 
-def _work(enhance: FileEnhancer, targets: Sequence[Target], pipe: Connection) -> None:
+def _work(enhance: FileEnhancer, targets: Sequence[Target], pipe: Connection, parent: int) -> None:
     die_with_parent()
-    # The parent answers Ctrl-C with SIGTERM, and one signal lets the clean-up finish.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.getppid() != parent:
+        return
     torch.set_num_threads(1)
     logging.getLogger("pulse").handlers = [QueueHandler(SimpleNamespace(put_nowait=pipe.send))]
     while True:

@@ -1,145 +1,25 @@
-"""The output files of `pulse enhance`: where each goes, and the note of how it was made."""
+"""Decide which file each input of `pulse enhance` is written to."""
 
 import logging
 import os
-import re
 import sys
-import tempfile
-import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
-import soundfile
-
-from pulse import __version__
 from pulse.audio.folders import find_audio, safe_ids
-from pulse.audio.metadata import SPLICED_FORMATS, Metadata, with_metadata
-from pulse.audio.sources import STANDARD_STREAM, ByteRange, files_read_by
-from pulse.audio.writer import LOSSLESS, Encoding, open_for_writing
+from pulse.audio.sources import STANDARD_STREAM, check_exists, files_read_by
+from pulse.audio.writer import LOSSLESS
 from pulse.data.datadir import is_datadir
 from pulse.data.recordings import read_input
 from pulse.errors import PulseError
-from pulse.io.files import replacing, set_aside
 
 logger = logging.getLogger(__name__)
 
 
-# Write an enhanced file that says how it was made, and know such a file again.
-#
-# Its note names the job, by digests of the input and of the model with its options, and ends in a
-# checksum of the file. So a later run can tell finished work, an older output of the same input and
-# any other file apart, with no record beside the audio.
-
-_BLANK = "0" * 8
-_MARK = re.compile(rb"by PULSE \S+ job (\w+)-(\w+) check (\w{8})")
-_HEAD_BYTES = 1 << 20
-
-
-class Job(NamedTuple):
-    source: str
-    method: str
-
-
-def checksum(file: ByteRange) -> str:
-    value = 0
-    for block in file.blocks():
-        value = zlib.crc32(block, value)
-    return f"{value:08x}"
-
-
-def job_of(path: Path) -> Job | None:
-    """The job that wrote this file, if it is whole and nobody has changed it since."""
-    if not path.is_file():
-        return None
-    with suppress(OSError), path.open("rb") as stream:
-        head = stream.read(_HEAD_BYTES)
-        # An output that is enhanced again carries both notes.
-        for mark in _MARK.finditer(head):
-            blank = head[: mark.start(3)] + _BLANK.encode()
-            if checksum(ByteRange(stream, mark.end(), prefix=blank)).encode() == mark[3]:
-                return Job(mark[1].decode(), mark[2].decode())
-    return None
-
-
-def _with_checksum(file: ByteRange, mark: str) -> ByteRange:
-    before, found, _ = file.at(0, _HEAD_BYTES).partition(mark.encode())
-    # Ogg has checksums of its own, which a change would break.
-    if not found or before.startswith(b"OggS"):
-        return file
-    head = before + found.removesuffix(_BLANK.encode()) + checksum(file).encode()
-    return ByteRange(file, len(head), prefix=head)
-
-
 def is_stream(path: Path) -> bool:
     return path.is_fifo() or path.is_char_device()
-
-
-@contextmanager
-def output_file(
-    path: Path | str,
-    rate: int,
-    channels: int,
-    encoding: Encoding,
-    metadata: Metadata,
-    what: str,
-    job: Job,
-) -> Iterator[soundfile.SoundFile]:
-    """An open file that reaches `path` only once it is complete. A `str` is standard output.
-
-    `what` starts the note, as in "Enhanced".
-    """
-    note, mark = f"{what} by PULSE {__version__}", f" job {job.source}-{job.method} check {_BLANK}"
-    is_spliced = encoding.format in SPLICED_FORMATS
-    metadata, lost = metadata.fitted_to(encoding.format)
-    with _scratch_for(path) as scratch:
-        with open_for_writing(scratch, path, rate, channels, encoding) as file:
-            if not is_spliced:
-                tags = metadata.common_tags(note + mark)
-                # libsndfile cuts the software's name short, and MP3 has no place for it.
-                tags["comment"] = "\n".join(
-                    filter(None, [tags.get("comment"), tags.pop("software")])
-                )
-                for name, value in tags.items():
-                    setattr(file, name, value)
-            yield file
-        if lost:
-            logger.warning("%s: has no room for the input's %s; WAV has", path, ", ".join(lost))
-        with scratch.open("rb") as stream:
-            content = ByteRange(stream)
-            content = with_metadata(content, metadata, note, mark) if is_spliced else content
-            _deliver(_with_checksum(content, mark), path, job)
-
-
-@contextmanager
-def _scratch_for(path: Path | str) -> Iterator[Path]:
-    folder = None
-    if isinstance(path, Path) and not is_stream(path):
-        (folder := path.parent).mkdir(parents=True, exist_ok=True)
-    with tempfile.NamedTemporaryFile(dir=folder, prefix=".", suffix=".partial") as scratch:
-        yield Path(scratch.name)
-
-
-def _deliver(content: ByteRange, path: Path | str, job: Job) -> None:
-    if isinstance(path, str):
-        content.copy_to(sys.stdout.buffer)
-        sys.stdout.buffer.flush()
-    elif is_stream(path):
-        with path.open("wb") as stream:
-            content.copy_to(stream)
-    else:
-        with replacing(path) as temporary:
-            with temporary.open("wb") as stream:
-                content.copy_to(stream)
-            # Recorders reuse names, and the input of that output may be gone.
-            if not (earlier := job_of(path)) or earlier.source != job.source:
-                set_aside(path)
-
-
-# Decide which file each input of `pulse enhance` is written to.
 
 
 @dataclass(frozen=True)
@@ -174,16 +54,16 @@ def plan_targets(
     if label_suffix and outs[0] == STANDARD_STREAM:
         raise PulseError("--labels go beside the output, so it cannot be standard output")
     path = Path(source)
+    if source != STANDARD_STREAM:
+        check_exists(path)
     # A last slash marks a folder, whatever dots its name has.
     folders = {Path(name) for name in (out, noise_out) if name and name.endswith("/")}
     if source == STANDARD_STREAM:
         targets = [_one_file(source, Path("stdin.wav"), outs, folders)]
     elif path.is_dir() or path.suffix == ".scp":
         targets = _many_files(path, outs)
-    elif path.exists():
-        targets = [_one_file(path, _output_names([Path(path.name)])[0], outs, folders)]
     else:
-        raise PulseError(f"{source}: no such file or folder")
+        targets = [_one_file(path, _output_names([Path(path.name)])[0], outs, folders)]
     return _checked(_with_labels(targets, label_suffix) if label_suffix else targets)
 
 
@@ -202,11 +82,13 @@ def _many_files(source: Path, outs: list[Path | str]) -> list[Target]:
     table = source / "wav.scp" if is_datadir(source) else source
     names: dict[Path, Path | str]
     if table.suffix == ".scp":
+        if table != source and (source / "segments").exists():
+            logger.info("%s: whole recordings are enhanced, so its segments fit them too", source)
         entries = {u.id: u.source for u in read_input(table)}
         names = {Path(f"{name}.wav"): entries[key] for key, name in safe_ids(entries).items()}
     else:
         for folder in folders:
-            if folder.resolve().is_relative_to(source.resolve()):
+            if Path(os.path.realpath(folder)).is_relative_to(source.resolve()):
                 raise PulseError(f"{folder}: lies in the input folder; name one outside it")
         files = list(find_audio(source).values())
         names = dict(zip(_output_names([f.relative_to(source) for f in files]), files, strict=True))
@@ -250,7 +132,20 @@ def _checked(targets: list[Target]) -> list[Target]:
         if real in written:
             raise PulseError(f"{path}: two outputs would have this name; give them separate ones")
         written.add(real)
+    # The top folder alone, since a bad subfolder fails only its own files.
+    for paths in zip(*(target.audio for target in targets), strict=True):
+        if isinstance(paths[0], Path) and not is_stream(paths[0]):
+            check_folder(Path(os.path.commonpath([os.path.dirname(path) for path in paths])))
     return targets
+
+
+def check_folder(folder: Path) -> None:
+    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    check_exists(nearest)
+    if not nearest.is_dir():
+        raise PulseError(f"{nearest}: is a file, and the output needs a folder; name another")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise PulseError(f"{nearest}: is read-only for you; name another folder")
 
 
 def _outputs(targets: list[Target]) -> Iterable[Path | str]:
