@@ -279,6 +279,8 @@ def test_a_wrong_huge_file_is_refused_unread(read, start):
     "text",
     [
         "start_timestamp,stop_timestamp,start_sample,stop_sample\n00:00:02.0,00:00:03.0,48000,72000",
+        "start_sample,end_sample,start_hms,end_hms\n48000,72000,0:02,0:03",
+        "start_sample,end_sample,duration\n32000,48000,1.0",
         "start_sample,end_sample,sample_rate\n48000,72000,24000",
         "file,start,end,duration\na.wav,2,3,10",
         "start,end,duration\n2.0,3.0,1000",
@@ -326,3 +328,8 @@ def test_json_is_refused_by_name(text):
     with pytest.raises(PulseError, match="JSON") as refusal:
         split(text)
     assert "--columns" not in str(refusal.value)
+
+
+def test_durations_show_that_samples_count_at_another_rate():
+    with pytest.raises(PulseError, match=r"disagrees.*16000 Hz"):
+        split("start_sample,end_sample,duration\n48000,72000,1.0")

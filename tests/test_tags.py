@@ -115,6 +115,11 @@ def test_numbers_that_could_be_times_are_asked_about(columns):
     assert whole_files(text, targets=["dog"], columns=columns) == ("a b", "c")
 
 
+def test_words_beside_an_empty_tag_are_told(caplog):
+    assert whole_files("file,species,sound\na.wav,dog,\nb.wav,,bark\nc.wav,,") == ("a", "b c")
+    assert "b.wav: no tag, so taken for noise, but the column 'sound'" in caplog.text
+
+
 def test_a_table_of_notes_is_not_taken_for_tags():
     with pytest.raises(PulseError, match="--columns"):
         whole_files("file,notes\na.wav,windy\nb.wav,")

@@ -4,10 +4,11 @@ import logging
 import re
 from collections import defaultdict
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 from pulse.errors import PulseError
-from pulse.labels.content import SAMPLES, parse_time
+from pulse.labels.content import SAMPLES, Event, parse_time
 from pulse.labels.tables import END, START, Roles, Row, Sheet, name_and_unit
 
 logger = logging.getLogger(__name__)
@@ -31,6 +32,8 @@ def agreed(sheet: Sheet, roles: Roles) -> Roles:
         return roles
     starts, ends = _columns(sheet, START), _columns(sheet, [n for n in END if n != "offset"])
     if _counts_samples(sheet, roles.start) and roles.end:
+        starts += _clocks(sheet, "start|begin|onset", starts)
+        ends += _clocks(sheet, "end|stop", ends)
         # The audio may have been resampled since it was labelled.
         seconds = [[n for n in names if not _counts_samples(sheet, n)] for names in (starts, ends)]
         if all(seconds):
@@ -51,6 +54,24 @@ def agreed(sheet: Sheet, roles: Roles) -> Roles:
     return roles
 
 
+def check_rate(
+    file: Path, events: list[Event], rows: list[dict[str, str]], seconds: float, rate: int
+) -> None:
+    """Durations beside `events` in samples show whether those count at the recording's rate."""
+    for event, row in zip(events, rows, strict=True) if len(events) == len(rows) else ():
+        if not (duration := parse_time(cell := row.get("duration", ""))):
+            continue
+        step = max(_LEAST_TOLERANCE_SECONDS, 0.1 ** len(re.sub(r"^[^.,]*.?|\D", "", cell)))
+        # The event's or the recording's, in seconds, milliseconds or samples.
+        lengths = (event.end - event.start) / rate, seconds
+        if all(abs(duration - unit * x) > step for x in lengths for unit in (1, 1000, rate)):
+            raise PulseError(
+                f"{file}: duration {cell} disagrees with samples {event.start:.0f} to "
+                f"{event.end:.0f} at the recording's {rate} Hz; correct it, or add a column "
+                "sample_rate with the rate that was labelled"
+            )
+
+
 def _columns(sheet: Sheet, names: list[str]) -> list[str]:
     """Those with such a title, in any unit, that hold times."""
     return [
@@ -58,6 +79,16 @@ def _columns(sheet: Sheet, names: list[str]) -> list[str]:
         for column in sheet.columns
         if name_and_unit(sheet.titles[column])[0] in names
         if any(parse_time(cell) is not None for cell in sheet.values(column))
+    ]
+
+
+def _clocks(sheet: Sheet, words: str, known: list[str]) -> list[str]:
+    """The columns of h:mm:ss whose titles begin so, such as start_hms."""
+    return [
+        column
+        for column in sheet.columns
+        if re.match(words, column) and column not in known
+        if any(":" in cell and parse_time(cell) is not None for cell in sheet.values(column))
     ]
 
 

@@ -13,6 +13,7 @@ from pulse.audio.reader import open_audio
 from pulse.audio.sources import STANDARD_STREAM
 from pulse.errors import PulseError, some
 from pulse.labels import read_labels
+from pulse.labels.agreement import check_rate
 from pulse.labels.content import WHOLE, Event, Expected, Labels, Meaning, NotLabels, folded
 from pulse.labels.matching import Mention, RecordingIndex
 from pulse.labels.tags import read_class_folders
@@ -101,12 +102,13 @@ def read_labelled(
                 logger.warning(
                     "%s: has no events, so all of its recording is taken as noise", mention.file
                 )
+            rows = contents[mention.file].rows.get(mention.name, [])
             if contents[mention.file].in_samples and (length := result.length(recording)):
+                check_rate(mention.file, events, [] if columns else rows, *length)
                 events = [
                     replace(e, start=e.start / length[1], end=e.end / length[1]) for e in events
                 ]
             result.events.setdefault(recording, [])
-            rows = contents[mention.file].rows.get(mention.name, [])
             result.rows.setdefault(recording, []).extend(rows)
         else:
             strays[mention.file].append(mention)

@@ -4,6 +4,7 @@ A tag is an event that lasts the `WHOLE` of its recording.
 """
 
 import hashlib
+import logging
 import os
 import re
 from collections import defaultdict
@@ -56,6 +57,7 @@ from pulse.labels.tables import (
     verdict_columns,
 )
 
+logger = logging.getLogger(__name__)
 _FILE_TITLES = (*FILE, "itemid", "clip", "clipid", "clipname", "utt", "uttid")
 _CLASS = re.compile(
     r"(primary|secondary|other|background|event|positive|weak|sound)?"
@@ -324,7 +326,22 @@ def _tags_of(sheet: Sheet, roles: Roles, classes: list[str], flags: list[str]) -
         recording = recording_of(sheet, row, roles)
         labels.events.setdefault(recording, []).extend(found)
         labels.rows.setdefault(recording, []).append(row.cells)
+    if file.is_whole and not (file.expected.classes or file.label_column or file.columns):
+        _warn_of_unread_words(sheet, labels, classes)
     return labels
+
+
+def _warn_of_unread_words(sheet: Sheet, labels: Labels, classes: list[str]) -> None:
+    untagged = [name for name, own in labels.events.items() if set(own) == {_NO_TAG}]
+    for column in (c for c in (*LABEL, *NOTES, "sound", "description") if c not in classes):
+        if names := [
+            n for n in untagged if any(classes_in(r.get(column, "")) for r in labels.rows[n])
+        ]:
+            logger.warning(
+                "%s: %s: no tag, so taken for noise, but the column '%s' is not empty; if it "
+                "holds the classes, name it with --label-column",
+                *(sheet.file.path, some(names), sheet.titles[column]),
+            )
 
 
 def _tag(name: str, aliases: set[str]) -> Event:
