@@ -17,7 +17,16 @@ from pulse.bin.options import accept_settings
 from pulse.config.parsing import parse_settings
 from pulse.config.scale import USUAL_FRAME
 from pulse.config.values import number, output_path
-from pulse.data.datadir import GIVEN, KINDS, PAUSES, SPLITS, read_text, stage_events, write_datadir
+from pulse.data.datadir import (
+    GIVEN,
+    KINDS,
+    PAUSES,
+    SPLITS,
+    TAGS,
+    read_text,
+    stage_events,
+    write_datadir,
+)
 from pulse.data.events import EventOptions, FileLabels, Span
 from pulse.data.preparation import gather_sets, option_name
 from pulse.errors import PulseError
@@ -25,8 +34,6 @@ from pulse.io.files import set_aside, write_text
 from pulse.io.kaldi_tables import write_table
 
 _SETS = {f"{split}_{kind}": option_name(split, kind) for split, kind in product(SPLITS, KINDS)}
-#: Lines of "recording tag tag ...", in each data directory.
-TAGS = "reco2tags"
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -23,6 +23,8 @@ SPLITS = ("train", "valid", "test")
 KINDS = ("noisy", "noise", "clean")
 TRAINING_SETS = ("train_noisy", "train_noise", "valid_noisy", "valid_noise")
 MIX_LIST = "mix.list"
+#: Lines of "recording tag tag ...", in each data directory.
+TAGS = "reco2tags"
 #: This file marks a data directory of noise as the pauses of the noisy recordings. It holds
 #: one of the two words after it: whether PULSE found them, or the user gave them.
 PAUSES, FOUND, GIVEN = "pauses", "found\n", "given\n"
@@ -129,7 +131,12 @@ def _read_segments(
         recording, *times = value.split()
         start, end = map(parse_number, times) if len(times) == 2 else (None, None)
         where = segments.where(key)
-        if start is None or end is None:
+        if len(times) == 3:
+            problems.append(
+                f"{where}: a fifth field, the channel, is not read; remove it, and give each "
+                "channel its own line of wav.scp, as 'sox FILE -t wav - remix 1 |'"
+            )
+        elif start is None or end is None:
             problems.append(f"{where}: write 'utterance recording start end', in seconds")
         elif recording not in sources:
             problems.append(f"{where}: no recording '{recording}' in wav.scp; add it there")
@@ -239,6 +246,8 @@ def keep_annotations(staging: Path, data: Path) -> None:
     for folder in staging.rglob("*_noisy"):
         if text := read_text(folder):
             write_table(data / _FOLDER / folder.name / "text", text)
+    for table in staging.glob(f"*/{TAGS}"):
+        write_table(data / _FOLDER / table.parent.name / TAGS, read_table(table))
     if (staging / _EVENTS).exists():
         write_json(data / _FOLDER / _EVENTS, read_json(staging / _EVENTS))
 
