@@ -23,7 +23,6 @@ setup(
     entry_points={"console_scripts": ["pulse = pulse.bin.main:main"]},
     install_requires=[
         "av>=14",
-        "configargparse>=1.7",
         "fast_bss_eval>=0.1.4",
         "jinja2>=3.1",
         "kaldiio>=2.18.1",

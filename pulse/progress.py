@@ -16,8 +16,8 @@ from tqdm import tqdm
 
 logger = logging.getLogger(__name__)
 #: The trainer's line of progress: the phase, the step and the phase's length.
-STEP_LINE = re.compile(r"(\w+) step (\d+)/(\d+): ")
-_NEWS = ("Expected time", "Training on", "Resuming at")
+STEP_LINE = re.compile(r"(\w+(?: \w+)?) step (\d+)/(\d+): ")
+_NEWS = ("Expected time", "Training on", "Resuming at", "The prior is")
 _POLL_SECONDS, _STEP_LINE_SECONDS = 1.0, 30.0
 #: run.sh names its terminal here, because the output of its jobs goes to logs.
 TERMINAL = "PULSE_TERMINAL"

@@ -13,7 +13,7 @@ def helper_threads(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(threads,))
 
 
-class Chores:
+class Background:
     """Work that is done in order: on the helper if there is one, and otherwise at once."""
 
     def __init__(self, helper: ThreadPoolExecutor | None = None) -> None:

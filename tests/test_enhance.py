@@ -9,7 +9,7 @@ from pulse import Enhancer, PulseError
 from pulse.dsp.resample import resample
 from pulse.dsp.stft import stft
 from pulse.inference.detection import EventDetector
-from pulse.inference.model import WITNESS, Model, witness_net
+from pulse.inference.model import HARM_NET_PREFIX, Model, new_harm_net
 from pulse.inference.streaming import Streamer
 from pulse.labels import read_labels
 from pulse.nets import build_net
@@ -173,12 +173,12 @@ def test_a_file_that_is_no_model_is_named(enhance, pulse, finished, tmp_path):
         assert status == 1 and message.startswith(f"ERROR: {path}: ") and message.count("\n") == 1
 
 
-def test_a_last_frame_of_padding_does_not_mislead_the_witness():
+def test_a_last_frame_of_padding_does_not_mislead_the_harm_net():
     torch.manual_seed(0)
     own = settings()
-    weights = witness_net(own.stft.bins).state_dict()
-    model = Model(build_net(own), own, {WITNESS + key: w for key, w in weights.items()})
+    weights = new_harm_net(own.stft.bins).state_dict()
+    model = Model(build_net(own), own, {HARM_NET_PREFIX + key: w for key, w in weights.items()})
     spectrum = stft(noise(3, 1)[:46_080], own.stft)
-    whole = model.witnessed_scores(spectrum)[1]
+    whole = model.checked_scores(spectrum)[1]
     spectrum[-1] *= 1e-3
-    assert np.allclose(model.witnessed_scores(spectrum)[1][:100], whole[:100], atol=1e-5)
+    assert np.allclose(model.checked_scores(spectrum)[1][:100], whole[:100], atol=1e-5)

@@ -14,7 +14,7 @@ from pulse import Enhancer, PulseError
 from pulse.data.features import TrainingData
 from pulse.launch.process_group import joined_ranks
 from pulse.launch.ranks import rank_starter
-from pulse.methods.method import plan_phases
+from pulse.recipe.fit import plan_phases
 from pulse.recipe.rehearsal import RandomPhase
 from pulse.training.gradients import accumulate_gradients, fitting_examples
 from pulse.training.phase import Objective
@@ -33,8 +33,9 @@ def gradient(phase, micro_batch=0, device="cpu"):
 @pytest.mark.parametrize("conf", ["pulse", "pulse_cpu", "mixit", "pulse_remix", "default"])
 def test_a_gpu_gives_the_cpus_gradients(finished, conf, monkeypatch):
     monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
-    chosen = settings(conf, f"--clip-samples 16000 {STFT} --batch-size 2")
-    phase = plan_phases(chosen, TrainingData.open(finished.dump))[0].eval()
+    chosen = settings(conf, f"--clip-samples 16000 {STFT} --batch-size 2 --precision float32")
+    phase = plan_phases(chosen, TrainingData.open(finished.dump))[-1].eval()
+    phase.before_step(0)
     on_cpu, on_gpu = gradient(phase), gradient(phase, device=CUDA)
     assert (on_cpu - on_gpu).norm() < 1e-2 * on_cpu.norm()
 

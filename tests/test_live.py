@@ -19,7 +19,7 @@ from pulse.audio.wav_stream import WavStreamReader, WavStreamWriter
 from pulse.audio.writer import Encoding
 from pulse.dsp.polyphase import Polyphase, quick_resample
 from pulse.dsp.resample import resample
-from pulse.inference.model import WITNESS, Model, witness_net
+from pulse.inference.model import HARM_NET_PREFIX, Model, new_harm_net
 
 NOISY = 0.5 * (calls(5) + noise(5))
 
@@ -140,12 +140,12 @@ def test_a_closed_pipe_ends_it_quietly(live_model):
 
 def test_a_pipe_names_the_time_of_a_sound_that_was_removed(live_model, tmp_path):
     eraser = Model.load(live_model)
-    witness = witness_net(eraser.stft.bins)
-    # A bias, and a gain on the height above the floor: the witness keeps what stands far out.
-    for net, terms in ((eraser.net, [20, 0, 0]), (witness, [30, -15, 0])):
+    harm_net = new_harm_net(eraser.stft.bins)
+    # A bias, and a gain on the height above the floor: the harm net keeps what stands far out.
+    for net, terms in ((eraser.net, [20, 0, 0]), (harm_net, [30, -15, 0])):
         net.head.weight.data[:] = 0
         net.head.bias.data.view(-1, 3)[:] = torch.tensor(terms)
-    eraser.extras = {WITNESS + name: value for name, value in witness.state_dict().items()}
+    eraser.extras = {HARM_NET_PREFIX + name: value for name, value in harm_net.state_dict().items()}
     eraser.save(tmp_path / "eraser.pt")
     audio = 0.001 * np.random.default_rng(0).standard_normal(45 * RATE)
     audio[40 * RATE : 41 * RATE] += calls(1, 3)

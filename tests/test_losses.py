@@ -12,6 +12,7 @@ from pulse.losses import (
     pu_risk_terms,
     sigmoid_loss,
 )
+from pulse.losses.approximation import compressed_loss
 from pulse.losses.pu_risk import convex_risk_terms
 
 # sigmoid(LN3) = 3/4, and its slope there is 3/16.
@@ -69,6 +70,9 @@ def test_signal_losses_equal_their_equations():
     assert torch.allclose(log_error_loss(mask, mixture, target, 0.1), 10 * (error + 0.1).log10())
     expected = ((mask * mixture).abs() - target.abs()).square().mean((1, 2))
     assert torch.allclose(magnitude_loss(mask, mixture, target), expected)
+    error = ((mask * mixture).abs() ** 0.3 - target.abs() ** 0.3).square().mean((1, 2))
+    expected = 10 * (error + 0.1).log10()
+    assert torch.allclose(compressed_loss(mask, mixture, target, 0.1), expected, atol=0.01)
 
 
 def test_mixit_chooses_its_assignment_for_each_example():

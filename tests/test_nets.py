@@ -5,9 +5,11 @@ from helpers import calls, noise, settings
 from torch import nn
 
 from pulse.config.settings import StftSettings
+from pulse.data.augment import Loop
+from pulse.data.sampling import draw_centres
+from pulse.dsp.masking import Masking
 from pulse.dsp.stft import istft, stft
 from pulse.losses import pu_risk_terms
-from pulse.methods.pu import cut_patches, draw_centres
 from pulse.nets import CompactNet, PaperNet, build_net
 from pulse.nets.fast_layers import relu_dropout
 
@@ -53,8 +55,9 @@ def test_outputs_and_gradients_equal_those_of_plain_torch():
     assert all(torch.allclose(*pair) for pair in zip(*gradients, strict=True))
 
 
-def test_dropout_drops_its_rate_and_passes_the_gradient_of_what_it_keeps():
-    inputs = torch.randn(4, 8, 50, 50, requires_grad=True)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_dropout_drops_its_rate_and_passes_the_gradient_of_what_it_keeps(dtype):
+    inputs = torch.randn(4, 8, 50, 50, dtype=dtype, requires_grad=True)
     outputs = relu_dropout(inputs.clone(), 0.2)
     outputs.sum().backward()
     assert (outputs[inputs > 0] == 0).float().mean().item() == pytest.approx(0.2, abs=0.01)
@@ -64,10 +67,10 @@ def test_dropout_drops_its_rate_and_passes_the_gradient_of_what_it_keeps():
 
 @pytest.mark.parametrize(("pad_input", "edge"), [(False, 8), (True, 0)])
 def test_patch_wise_scores_equal_clip_wise_scores(pad_input, edge):
-    net, features = PaperNet(init="he", pad_input=pad_input).eval(), torch.randn(1, 20, 22, 1)
+    net, magnitude = PaperNet(init="he", pad_input=pad_input).eval(), torch.rand(1, 20, 22) ** 15
     centres = torch.cartesian_prod(torch.arange(edge, 20 - edge), torch.arange(edge, 22 - edge))
-    patch_wise = net.score_patches(cut_patches(features, centres[None], net.reach))[:, 0]
-    assert torch.allclose(patch_wise, net.score(features)[0, 0][tuple(centres.T)], atol=1e-5)
+    patch_wise = net.score_patches(net.patches(magnitude, centres[None]))[:, 0]
+    assert torch.allclose(patch_wise, net(magnitude)[0, 0][tuple(centres.T)], atol=1e-5)
 
 
 def test_sampled_patches_have_the_clip_wise_risk():
@@ -100,19 +103,37 @@ def test_the_stft_equals_torchs():
 
 
 @pytest.mark.parametrize("gain", [1e-4, 1e3])
-def test_the_compact_net_ignores_the_level(gain):
-    spectrum = stft(calls(2) + noise(2), StftSettings(512, 256))
-    net, magnitude = CompactNet(257), torch.from_numpy(np.abs(spectrum))[None]
+@pytest.mark.parametrize("conf", ["pulse_remix", "pulse_cpu", "pulse_narrowband"])
+def test_a_net_ignores_the_level(conf, gain):
+    spectrum = stft(calls(1) + noise(1), StftSettings(512, 256))
+    net = build_net(settings(conf, "--n-fft 512 --hop-length 256")).eval()
+    magnitude = torch.from_numpy(np.abs(spectrum))[None]
     assert torch.allclose(net(magnitude * gain), net(magnitude), atol=1e-4)
 
 
-@pytest.mark.parametrize("conf", ["default", "pulse_remix", "pulse_cpu", "pulse_released"])
+@pytest.mark.parametrize(
+    "conf", ["default", "pulse_remix", "pulse_cpu", "pulse_released", "pulse_narrowband"]
+)
 def test_nothing_beyond_a_nets_context_affects_a_score(conf):
     net = build_net(settings(conf, "--n-fft 64 --hop-length 32")).eval()
     before = torch.rand(1, 400, 33)
     after = torch.cat([before[:, :300], 50 * before[:, 300:]], 1)
     changed = (net(before) != net(after))[0, 0].any(1).nonzero().min()
     assert 300 - net.context_frames <= changed < 300
+
+
+def test_a_signal_leaves_the_input_of_the_noise_round_it_alone():
+    """Or the net could tell a noisy clip's noise from a noise clip's, which PU learning forbids."""
+    quiet = torch.rand(1, 96, 33) + 0.5
+    loud = quiet.clone()
+    loud[:, 40:60, 10:20] *= 30
+
+    def shift(input_norm):
+        net = PaperNet(input_norm=input_norm)
+        before, after = (net.features(magnitude)[:, :30] for magnitude in (quiet, loud))
+        return (after - before).abs().mean() / before.std()
+
+    assert shift("floor") < 0.3 < 0.6 < shift("standardise")
 
 
 def test_a_nearly_empty_last_frame_leaves_the_floor_alone():
@@ -126,3 +147,20 @@ def test_a_nearly_empty_last_frame_leaves_the_floor_alone():
 
     assert shift(steady) < 0.1 < 1 < shift(plain)
     assert steady.features(magnitude).equal(plain.features(magnitude))
+
+
+@pytest.mark.parametrize("kind", [np.array, torch.tensor])
+def test_scores_become_the_same_gains_in_numpy_and_in_torch(kind):
+    scores = kind(np.float32([-200, -np.log(3), 0, 200]))
+    assert Masking("binary", 2, 0.2).mask(scores).tolist() == [1, 1, 0, 0]
+    assert Masking().apply(8j, scores).tolist() == pytest.approx([8j, 6j, 4j, 0], abs=1e-5)
+    assert Masking("soft", 2, 0.2).mask(scores).tolist() == pytest.approx([1, 0.65, 0.4, 0.2])
+
+
+@pytest.mark.parametrize("speed", [0.6, 1, 1.5])
+def test_a_change_of_speed_moves_the_pitch_and_keeps_the_level(speed):
+    form = StftSettings(512, 256)
+    tone = stft(np.sin(2 * np.pi * 40 / 512 * np.arange(16_384)), form)
+    played = np.abs(Loop(tone, form).play(30, speed, np.random.default_rng(0)))
+    assert played.mean(0).argmax() == pytest.approx(40 * speed, rel=0.06)
+    assert np.square(played).mean() == pytest.approx(np.square(np.abs(tone)).mean(), rel=0.1)

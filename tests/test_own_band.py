@@ -88,7 +88,7 @@ def test_a_bat_recipe_says_what_it_picked_and_has_margins_to_match(recipe, tmp_p
     data = ("--recordings", "cave", "--labels", "a.txt", "--tag", "a")
     assert "leave no gap" in recipe.run_here(*data, "--conf", "conf/pulse.yaml", fails=True)
     options = (*data, "--train-args", f"{TINY} {AUTO}")
-    assert "The model's rate is 250000 Hz" in recipe.run_here(*options)
+    assert "The model's sample rate is 250000 Hz" in recipe.run_here(*options)
     assert yaml.safe_load((recipe / "exp/a/config.yaml").read_text())["sample_rate"] == rate
     (segments,) = recipe.folder.glob("data/*/train_noise/segments")
     assert len(read_datadir(segments.parent)) == 30

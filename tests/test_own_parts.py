@@ -2,7 +2,6 @@
 
 import shutil
 import sys
-from dataclasses import fields
 
 import pytest
 import torch
@@ -12,10 +11,9 @@ from helpers import ROOT, Recipe, noise, settings, weights
 import pulse
 from pulse import Enhancer, PulseError, PulseWarning
 from pulse.bin.main import main
-from pulse.config.parts import declarations, load_part
 from pulse.data.features import TrainingData
 from pulse.inference.model import Model
-from pulse.methods.method import plan_phases
+from pulse.recipe.fit import plan_phases
 from pulse.training.optimizers import Optimizer
 
 EXAMPLES = ROOT / "docs/examples"
@@ -160,14 +158,14 @@ def test_muon_refuses_a_net_whose_last_layer_it_cannot_find(importable):
     assert [len(part["param_groups"][0]["params"]) for part in (muon, adam)] == [1, 3]
 
 
-@pytest.mark.parametrize("part", declarations(), ids="-".join)
-def test_what_is_read_without_torch_agrees_with_the_imported_class(part):
-    declared, real = declarations()[part], load_part(*part)
-    assert [(k.name, k.default) for k in fields(declared)] == [
-        (k.name, k.default) for k in fields(real)
-    ]
-    assert declared.uses_references == real.uses_references
-    assert declared.check.__qualname__ == real.check.__qualname__
+def test_muon_leaves_a_frozen_layer_alone(importable):
+    from my_net import ShallowNet
+
+    net = ShallowNet(8, 1)
+    before = [weight.clone() for weight in (net.body.requires_grad_(False).weight, net.head.weight)]
+    net(torch.rand(1, 9, 9)).sum().backward()
+    Optimizer(net, settings().train, 10).step(0)
+    assert net.body.weight.equal(before[0]) and not net.head.weight.equal(before[1])
 
 
 def test_every_method_gets_the_folder_check(finished):

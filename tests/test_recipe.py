@@ -62,6 +62,41 @@ def test_more_steps_continue_training_and_renew_the_scores(copied, finished):
     assert copied.results("a")["clips"] != finished.results("a")["clips"]
 
 
+def test_a_failed_attempt_to_train_longer_leaves_the_model_usable(copied):
+    for path in (copied / "exp/a/checkpoints").iterdir():
+        os.truncate(path, 5000)
+    longer = ("--tag", "a", "--stage", 3, "--train-args", f"{TINY} --steps 44")
+    for _ in range(2):
+        assert "every checkpoint is damaged" in copied.run_here(*longer, fails=True)
+    (copied / "exp/a/scores/.done").unlink()
+    output = copied.run("--tag", "a", "--stage", 4, "--seed", 1, "--nj", 1)
+    assert "has not finished, so this is still the model of step" in output
+    assert "--seed and --sample-rate have no effect" in output
+
+
+def test_a_damaged_model_is_rebuilt_from_its_checkpoint(copied, finished):
+    content = bytearray((path := copied / "exp/a/model.pt").read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+    assert "damaged, so it is rebuilt" in copied.run_here(*TAG, "--stage", 3, "--stop-stage", 3)
+    assert copied.weights("a") == finished.weights("a")
+
+
+def test_what_a_recipes_own_script_has_just_prepared_is_used(pulse, corpus, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = []
+    for prefix in ("", "test-"):
+        pulse("prepare", *(f"--{k}={corpus / (prefix + k)}" for k in ("noisy", "noise")), "staging")
+        pulse("adopt", "--staging", "staging", "--exp", "exp/a")
+        found.append(pulse("locate", "--exp", "exp/a")[1])
+    assert all(found) and found[0] != found[1]
+
+
+def test_gather_passes_over_a_sweeps_table(pulse, finished, tmp_path):
+    (tmp_path / "sweep.md").touch()
+    assert "high-pass" in pulse("gather", tmp_path / "sweep.md", finished / "exp/a")[1]
+
+
 def test_other_stft_settings_get_a_dump_of_their_own(copied):
     first = copied.dump
     before = {path: path.stat().st_mtime_ns for path in first.rglob("*")}

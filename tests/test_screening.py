@@ -5,8 +5,8 @@ import pytest
 from helpers import Recipe, calls, noise, settings, write
 
 from pulse.data.features import FeatureSet, TrainingData
-from pulse.methods.method import plan_phases
-from pulse.phases.screening import NoiseScreen
+from pulse.methods.self_training import NoiseScreen
+from pulse.recipe.fit import plan_phases
 
 LEAKS = range(0, 60, 10)
 STEPS = 1000
@@ -34,14 +34,14 @@ def data(dumped):
 
 def swept(screen, steps, gain):
     for step in steps:
-        screen.listen(step, lambda magnitude: np.full_like(magnitude, gain))
+        screen.score(step, lambda magnitude: np.full_like(magnitude, gain))
     return screen
 
 
 @pytest.mark.slow
 def test_training_names_the_clips_with_signal(dumped):
     log = dumped.run_here(*OPTIONS, "--stage", 3, "--stop-stage", 3)
-    (line,) = [line for line in log.splitlines() if "set them aside" in line]
+    (line,) = [line for line in log.splitlines() if "of them aside" in line]
     names = line.split("cases: ")[1].split(". If")[0].split(", ")
     assert len(names) >= 3 and all(name.startswith("leak") for name in names)
 
@@ -71,6 +71,34 @@ def test_a_suspect_clip_is_never_remixed(data, monkeypatch, augment):
     assert all(new == old for old, new in zip(before, after, strict=True) if old not in suspects)
 
 
+@pytest.fixture
+def default_student(data):
+    stft = "--sample-rate 16000 --n-fft 768 --hop-length 384"
+    *_, student = plan_phases(settings("default", f"{FLAGS} {stft} --teacher filter"), data)
+    student.screen.kept[:5] = 0.5
+    return student
+
+
+def test_the_default_leaves_suspects_out_from_its_next_round_and_says_which(
+    default_student, data, monkeypatch
+):
+    assert "ended too soon to set them aside" in default_student.report().warnings[-1]
+    default_student.before_step(STEPS // 5)
+    assert "set 5 of them aside" in default_student.report().warnings[-1]
+    read, heard = data.noise.spectrum, set()
+    monkeypatch.setattr(data.noise, "spectrum", lambda index: heard.add(index) or read(index))
+    for number in range(80):
+        default_student.example(number)
+    assert len(heard) > 20 and heard.isdisjoint(range(5))
+
+
+def test_a_finished_run_that_is_made_longer_labels_again(default_student):
+    default_student.round.fill_(11)
+    due = [step for step in range(STEPS) if default_student.is_round_over(step)]
+    default_student.begin_round(due[0])
+    assert len(due) == 11 and default_student.round == 12
+
+
 @pytest.mark.parametrize(("steps", "start"), [(300, 300), (600, 300), (8000, 1200)])
 def test_an_untrained_student_is_not_asked(data, steps, start):
     screen = swept(NoiseScreen(data.noise, steps), range(start), 1)
@@ -81,11 +109,11 @@ def test_an_untrained_student_is_not_asked(data, steps, start):
 def test_at_most_a_fifth_is_set_aside_and_a_learnt_noise_returns(data):
     screen = swept(NoiseScreen(data.noise, STEPS), range(600), 0.5)
     assert screen.kept.tolist() == pytest.approx([0.25] * len(data.noise), rel=1e-3)
-    assert len(screen.suspects()) == len(data.noise) // 5 and screen.warnings()
+    assert len(screen.suspects()) == len(data.noise) // 5 and screen.warnings(np.ones_like)
     swept(screen, range(600, STEPS), 0.1)
-    assert not len(screen.suspects()) and not screen.warnings()
+    assert not len(screen.suspects()) and not screen.warnings(np.ones_like)
 
 
 def test_a_run_too_short_to_judge_gives_no_warning(data):
     screen = swept(NoiseScreen(data.noise, 600), range(600), 1)
-    assert len(screen.suspects()) and not screen.warnings()
+    assert len(screen.suspects()) and not screen.warnings(np.ones_like)

@@ -1,8 +1,12 @@
+from dataclasses import asdict, make_dataclass
+
 import pytest
-from helpers import CONF, settings
+from helpers import CONF, ROOT, settings
 
 from pulse import PulseError
+from pulse.bin.main import main
 from pulse.config.parsing import parse_settings, write_yaml
+from pulse.config.settings import ClipSettings, as_stored
 
 
 def parse(tmp_path, content):
@@ -15,13 +19,54 @@ def differences(first, second):
     return {key: value for key, value in second.flat().items() if first.flat()[key] != value}
 
 
-def test_pulse_yaml_is_the_paper_plus_four_switches():
+def test_pulse_yaml_is_the_paper_but_for_the_departures_that_the_docs_explain():
     paper = settings("pulse").flat()
     assert [paper[key] for key in ("n_fft", "hop_length", "window")] == [1024, 256, "hamming"]
-    assert [paper[key] for key in ("prior", "batch_size", "epochs")] == [0.7, 256, 400]
-    assert [paper[key] for key in ("learning_rate", "mask", "dropout")] == [0.0018, "binary", 0.2]
-    switches = differences(parse_settings([]), settings("pulse"))
-    assert set(switches) == {"input_norm", "init", "weight_scaling", "logistic_warmup"}
+    assert [paper[key] for key in ("batch_size", "epochs", "dropout")] == [128, 400, 0.2]
+    assert [paper[key] for key in ("pu_loss", "logistic_warmup", "mask")] == [
+        "sigmoid",
+        0,
+        "binary",
+    ]
+    page = (ROOT / "docs/method.md").read_text()
+    assert not [
+        key for key in differences(parse_settings([]), settings("pulse")) if f"`{key}" not in page
+    ]
+
+
+def test_pulse_cpu_yaml_differs_only_in_its_budget():
+    budget = {"dropout", "patches", "batch_size", "steps", "validations"}
+    assert set(differences(settings("pulse"), settings("pulse_cpu"))) == budget
+
+
+def warnings_of(conf, flags=""):
+    parse_settings(["--conf", str(CONF / f"{conf}.yaml"), *flags.split()], (found := []).append)
+    return found
+
+
+@pytest.mark.parametrize(
+    "flag",
+    [
+        *("signal_loss=log_error", "augment=false", "weighted=false", "weight_scaling=mean"),
+        *("risk=unbiased", "pu_loss=logistic", "dropout=0", "patches=4"),
+    ],
+)
+def test_a_key_that_the_default_does_not_read_gets_a_warning(flag):
+    (warning,) = warnings_of("default", f"--{flag}")
+    assert warning.endswith(f"'net: compact': {flag.split('=')[0]}")
+
+
+def test_help_shows_the_defaults_of_the_yaml_in_use(capsys):
+    for conf, value in (("pulse_cpu", "auto"), ("pulse_remix", "0.6")):
+        with pytest.raises(SystemExit):
+            main(["train", "--help", "--conf", str(CONF / f"{conf}.yaml")])
+        assert f"to estimate it (default: {value})" in " ".join(capsys.readouterr().out.split())
+
+
+def test_a_later_key_names_data_only_when_it_is_set():
+    later = make_dataclass("Later", [("gain", float, 1.0)], bases=(ClipSettings,), frozen=True)
+    assert as_stored(later()) == asdict(ClipSettings())
+    assert as_stored(later(gain=2.0))["gain"] == 2
 
 
 def test_each_ablation_changes_one_thing():
@@ -39,6 +84,7 @@ def test_the_unbounded_risk_is_refused_only_where_it_would_be_descended():
 
 @pytest.mark.parametrize("conf", sorted(path.stem for path in CONF.glob("*.yaml")))
 def test_settings_survive_being_written(conf, tmp_path):
+    assert not warnings_of(conf)
     write_yaml(tmp_path / "copy.yaml", settings(conf))
     assert parse_settings(["--conf", str(tmp_path / "copy.yaml")]) == settings(conf)
 

@@ -5,7 +5,7 @@ import re
 
 from helpers import ROOT
 
-from pulse.config.parts import METHODS, NETS
+from pulse.config.keys import METHODS, NETS
 
 PACKAGE = ROOT / "pulse"
 MODULES = [path for path in PACKAGE.rglob("*.py") if not path.name.startswith("__")]
@@ -45,3 +45,14 @@ def test_the_trainer_names_no_method_or_net():
         tree = ast.parse(path.read_text())
         constants = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
         assert constants.isdisjoint({*METHODS, *NETS}), path
+
+
+def test_the_docs_list_the_keys_that_each_method_and_net_reads():
+    page = (ROOT / "docs/method.md").read_text().split("## Which keys")[1]
+    listed = {
+        name: re.findall(r"`(\w+)`", keys)
+        for names, keys in re.findall(r"^\| (`.*`) \| (.*) \|$", page, re.M)
+        for name in re.findall(r"`(\w+)`", names)
+    }
+    for name, entry in (METHODS | NETS).items():
+        assert listed[name] == entry.keys, name

@@ -1,8 +1,11 @@
 """One optimisation however the batch is split, and what training tells its user."""
 
+import itertools
 import json
+import re
 import subprocess
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,20 +16,23 @@ from scipy.signal import resample_poly
 from pulse.bin.main import main
 from pulse.data.features import TrainingData
 from pulse.inference.model import Model
-from pulse.methods.method import plan_phases
-from pulse.phases.folder_check import best_bin_prior
+from pulse.methods import pu
+from pulse.methods.checks import best_bin_prior
+from pulse.recipe.fit import _Forecast, plan_phases
 from pulse.training.diagnosis import bandwidth_warnings
 from pulse.training.gradients import accumulate_gradients
 from pulse.training.optimizers import Optimizer
+from pulse.training.phase import Objective
 from pulse.training.ranks import Ranks
-from pulse.training.validation import is_preferred, validate
+from pulse.training.validation import Selection, Validation, is_preferred, validate
 
 DATA = "--clip-samples 16000 --n-fft 768 --hop-length 384 --window sqrt_hann"
 # A high prior and few patches put the negative term on both sides of zero. A binary mask
 # would then give silence, which has no score.
 BRANCHY = (
     f"{DATA} --prior 0.95 --patches 4 --batch-size 3 --steps 30 --validations 1 "
-    "--pu-loss logistic --logistic-warmup 0 --mask soft"
+    "--pu-loss logistic --mask soft --prior-warmup 0 --gamma 1 --dropout 0 --precision float32 "
+    "--optimizer adam --learning-rate 0.001"
 )
 
 
@@ -86,7 +92,8 @@ def gradient(phase, step, micro_batch):
     ],
 )
 def test_the_risk_starts_after_the_warmup(data, conf, flags, warmup_terms, coefficients):
-    (phase,) = plan_phases(settings(conf, f"{DATA} --steps 10 --patches 2 {flags}"), data)
+    flags += " --steps 10 --patches 2 --prior 0.7 --prior-warmup 0 --logistic-warmup 0.4 --gamma 1"
+    (phase,) = plan_phases(settings(conf, f"{DATA} {flags}"), data)
     for weight in phase.net.parameters():
         weight.detach().zero_()
     batch = [torch.from_numpy(array)[None] for array in phase.example(0)]
@@ -94,6 +101,78 @@ def test_the_risk_starts_after_the_warmup(data, conf, flags, warmup_terms, coeff
     assert (phase.terms(batch, 3) / np.log(2)).tolist() == pytest.approx(warmup_terms, rel=1e-4)
     assert phase.terms(batch, 4).tolist() == pytest.approx([0.35, 0.15], rel=1e-4)
     assert [phase.objective([0.2, -0.1], step).coefficients for step in (3, 4)] == coefficients
+
+
+def test_training_descends_the_public_objective(data, monkeypatch):
+    *_, phase = plan_phases(settings("pulse_cpu", DATA), data)
+    monkeypatch.setattr(pu, "nnpu_objective", lambda terms, **_: (3 * terms[0], terms[1].detach()))
+    assert phase.objective([0.25, 0.5], 0) == Objective((3, 0), {"loss": 0.5, "corrected": 0})
+
+
+@pytest.mark.parametrize("scaling", ["mean", "variance", "none"])
+def test_the_effective_prior_starts_at_a_half_and_ends_at_the_estimate(data, scaling):
+    flags = f"{DATA} --steps 100 --weight-scaling {scaling} --batch-size {len(data.noisy)}"
+    probe, phase = plan_phases(settings("pulse_cpu", flags), data)
+    # With every bin surely noise, the negative term is mean_U w less the prior times mean_P w.
+    noise, noisy = np.mean([phase.example(n)[2] for n in range(len(data.noisy))], 0)
+    for estimate, effective in ((0.6, 0.6), (0.1, 0.37)):
+        probe.measures[0] = estimate
+        acting = [phase.prior_at(step) * noise / noisy for step in (0, 15, 30)]
+        assert acting == pytest.approx([0.5, (0.5 + effective) / 2, effective], rel=0.06)
+        assert phase.report().facts["effective_prior"] == pytest.approx(effective)
+
+
+@pytest.mark.parametrize("conf", ["supervised", "mixit"])
+def test_a_baseline_has_its_own_loss_on_patches(data, conf):
+    flags, losses = f"{DATA} --net paper --dropout 0 --clip-samples 4000 --precision float32", []
+    for patches in (400, 0):
+        torch.manual_seed(0)
+        *_, phase = plan_phases(settings(conf, f"{flags} --patches {patches}"), data)
+        with torch.no_grad():
+            losses.append(phase.terms([torch.tensor(a)[None] for a in phase.example(0)], 0).item())
+    assert losses[0] == pytest.approx(losses[1], rel=0.15)
+
+
+def test_bfloat16_gives_nearly_the_same_gradient(data, monkeypatch):
+    monkeypatch.setattr("pulse.training.phase.has_bfloat16", lambda device: True)
+    found = []
+    for precision in ("float32", "bfloat16"):
+        torch.manual_seed(0)
+        flags = f"{DATA} --prior 0.3 --batch-size 1 --precision {precision}"
+        found.append(gradient(plan_phases(settings("pulse_cpu", flags), data)[-1], 500, 0)[1])
+    assert 0 < (found[0] - found[1]).norm() < 0.3 * found[0].norm()
+
+
+def test_a_mask_that_stays_constant_stops_training_and_the_best_checkpoint_is_kept(
+    dump, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("pulse.recipe.fit._STEPS_TO_LEARN", 5)
+    # High-pass filtering keeps nearly every bin, and is no collapse.
+    kept = iter([(0.3, 0.3), (0.99, 0.5), (1, 1), (1, 1)])
+    monkeypatch.setattr(Selection, "validate", lambda *_: Validation([], *next(kept)))
+    flags = f"{DATA} --steps 40 --patches 1 --batch-size 1 --prior 0.5 --select last"
+    summary = train(dump, tmp_path, "pulse_cpu", flags)
+    assert (summary["selected_step"], summary["history"][-1]["step"]) == (10, 20)
+    (warning,) = summary["warnings"]
+    assert "stopped at step 20 of 40 with a constant mask that keeps nearly" in warning
+    assert "the prior is too low" in warning and not summary["collapsed"]
+
+
+@pytest.mark.parametrize(
+    ("seconds", "words"),
+    [(6, "about 3 hours more, at 6 s a step"), (600, "about 14 days more.*pulse_cpu.yaml")],
+)
+def test_the_expected_time_is_said_once(seconds, words, monkeypatch):
+    clock, lines = itertools.count(0, seconds), []
+    monkeypatch.setattr("pulse.recipe.fit.time", SimpleNamespace(monotonic=clock.__next__))
+    monkeypatch.setattr(
+        "pulse.recipe.fit.logger.handle", lambda record: lines.append(record.getMessage())
+    )
+    monkeypatch.setattr("pulse.recipe.fit.logger.isEnabledFor", lambda level: True)
+    forecast = _Forecast(2000)
+    for step in (0, 0, 1, 2, 3):
+        forecast.update(step)
+    assert len(lines) == 1 and re.search(f"^Expected time: {words}", lines[0])
 
 
 def test_accumulation_gives_the_whole_batchs_gradient_on_both_branches(data):
@@ -167,7 +246,7 @@ def test_mixit_has_three_outputs(data):
 
 @pytest.mark.parametrize(("prior", "symptom"), [(0.99, "removes"), (0.01, "keeps")])
 def test_a_collapse_is_reported_and_the_stages_finish(copied, prior, symptom):
-    flags = f"{DATA} --steps 100 --patches 2 --input-norm none --init default --logistic-warmup 0"
+    flags = f"{DATA} --steps 100 --patches 2 --input-norm none --init default --prior-warmup 0"
     options = ("--conf", "conf/pulse_cpu.yaml", "--stage", 3)
     log = copied.run_here(*options, "--train-args", f"{flags} --prior {prior}")
     output = copied.run(*options, "--stop-stage", 3, "--prior", prior, "--train-args", flags)

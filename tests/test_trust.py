@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import time
@@ -12,16 +13,18 @@ import pytest
 import torch
 from helpers import RATE, Recipe, noise, settings, weights, write
 
-from pulse import Enhancer
+from pulse import Enhancer, PulseError
 from pulse.data.features import TrainingData
+from pulse.data.sampling import mean_power
 from pulse.inference.harm import HarmWatch, is_widespread, name_times
 from pulse.inference.model import Model
-from pulse.phases.presence import share_with_sound
-from pulse.phases.screening import NoiseScreen
+from pulse.methods import open_remix
+from pulse.methods.open_remix import share_with_sound
+from pulse.methods.self_training import NoiseScreen, SelfTraining
 from pulse.recipe.experiment import Experiment
-from pulse.recipe.fit import Fit
+from pulse.recipe.fit import Fit, plan_phases
 from pulse.training.checkpoints import Checkpoints
-from pulse.training.diagnosis import collapse_warning
+from pulse.training.diagnosis import collapse_of
 from pulse.training.ranks import Ranks
 from pulse.training.trainer import Order
 from pulse.training.validation import Selection, Validation
@@ -71,8 +74,7 @@ def recipe(tmp_path_factory):
     data = ("--noisy", folder / "noisy", "--noise", folder / "noise")
     data += ("--test-noisy", folder / "test", "--train-args", f"{SMALL} --steps {STEPS}")
     with pytest.MonkeyPatch.context() as patch:
-        for module in ("phases.witness", "methods.method"):
-            patch.setattr(f"pulse.{module}.WITNESS_STEPS", 80)
+        patch.setattr("pulse.methods.checks.HARM_NET_STEPS", 80)
         for conf in ("default", "pulse_remix"):
             recipe.run_here(*data, "--conf", f"conf/{conf}.yaml")
     return recipe
@@ -112,7 +114,7 @@ def test_enhance_names_the_file_and_the_time(recipe, pulse, tmp_path):
     assert "unlike" not in enhance("default", "d")
 
 
-def test_a_model_with_no_witness_enhances_alike_and_says_nothing(recipe, pulse, tmp_path):
+def test_a_model_with_no_harm_net_enhances_alike_and_says_nothing(recipe, pulse, tmp_path):
     content = torch.load(recipe / "exp/pulse_remix/model.pt", weights_only=True)
     del content["extras"]
     torch.save(content, tmp_path / "old.pt")
@@ -143,15 +145,75 @@ def test_the_report_and_the_summary_tell_of_harm(recipe):
 def test_a_sound_that_validation_missed_is_no_collapse(recipe):
     model, noisy = Model.load(recipe / "exp/default/model.pt"), TrainingData.open(recipe.dump).noisy
     nothing_kept = Validation([0.0], 0.0, 0.0)
-    assert collapse_warning(model, noisy, nothing_kept, STEPS, str) is None
+    assert collapse_of(model, noisy, nothing_kept) is None
     model.net.head.bias.data[::3] += 100
-    assert "removes nearly every bin" in collapse_warning(model, noisy, nothing_kept, STEPS, str)
+    assert collapse_of(model, noisy, nothing_kept) == "removes"
 
 
-def fit(recipe, folder, flags):
+def fit(recipe, folder, flags, order=Order.GO_ON):
     data, experiment = TrainingData.open(recipe.dump), Experiment(folder)
-    Fit(settings("default", f"{SMALL} {flags}"), data, experiment, Ranks()).run(lambda: Order.GO_ON)
+    Fit(settings("default", f"{SMALL} {flags}"), data, experiment, Ranks()).run(lambda: order)
     return experiment
+
+
+def test_a_short_run_that_is_made_longer_gains_the_check_for_harm(recipe, tmp_path, monkeypatch):
+    monkeypatch.setattr("pulse.methods.checks.HARM_NET_STEPS", 6)
+    monkeypatch.setattr("pulse.training.harm_review._PROBE_SOUNDS", 2)
+    assert not Model.load(fit(recipe, tmp_path, "--teacher filter --steps 3").model).extras
+    # Interrupted while the check's net trains, it must not lose the student's steps.
+    fit(recipe, tmp_path, "--teacher filter --steps 6", Order.STOP)
+    summary = fit(recipe, tmp_path, "--teacher filter --steps 6").summary()
+    validated = [line["step"] for line in summary["history"] if "kept_bins" in line]
+    assert "suspect_clips" in summary and validated == [3, 6]
+
+
+def test_a_changed_constant_makes_another_experiment(recipe, tmp_path):
+    chosen, experiment = settings("default", f"{SMALL} --steps {STEPS}"), Experiment(tmp_path)
+    shutil.copytree(recipe / "exp/default", tmp_path, dirs_exist_ok=True)
+    assert not experiment.needs_training(chosen, recipe.dump)
+    path = tmp_path / "identity.json"
+    path.write_text(path.read_text().replace('"mask_gate": 0.08', '"mask_gate": 0.5'))
+    with pytest.raises(PulseError, match=r"mask_gate in config/tuning.py was 0.5 and is now 0.08"):
+        experiment.needs_training(chosen, recipe.dump)
+
+
+def test_an_augmentation_is_one_more_entry_of_the_list(recipe, monkeypatch):
+    *_, student = plan_phases(settings("default", SMALL), TrainingData.open(recipe.dump))
+
+    def mute_noise(mix):
+        mix.noise = 0 * mix.noise
+
+    assert student.example(0)[1].any()
+    monkeypatch.setattr(open_remix, "AUGMENTATIONS", (*open_remix.AUGMENTATIONS, mute_noise))
+    assert not student.example(0)[1].any()
+
+
+def test_residual_noise_is_what_the_mask_removes_and_starts_in_the_fourth_round(recipe):
+    data = TrainingData.open(recipe.dump)
+    *_, student = plan_phases(settings("default", f"{SMALL} --teacher filter"), data)
+
+    def residuals():
+        rngs = map(np.random.default_rng, range(100))
+        mixes = [open_remix.StudentMix(0, None, 9, rng, student=student, number=0) for rng in rngs]
+        for mix in mixes:
+            open_remix.residual_noise(mix)
+        return [mix.noise for mix in mixes if mix.noise is not None]
+
+    assert not residuals() and student.targets
+    student.round.fill_(3)
+    whistle = slice(48, 65)
+    noisy = np.mean([mean_power(data.noisy.spectrum(n)[:, whistle]) for n in range(9)])
+    assert 10 < len(found := residuals()) < 30
+    assert np.mean([mean_power(noise[:, whistle]) for noise in found]) < 0.2 * noisy
+
+
+def test_a_rare_sound_gets_a_warning(recipe):
+    flags = f"{SMALL} --teacher filter --steps 300"
+    *_, student = plan_phases(settings("default", flags), TrainingData.open(recipe.dump))
+    for share, expected in ((0.9, []), (0.2, ["is rare"]), (0.01, ["sound alike"])):
+        student.targets.share = share
+        starts = [warning.split(":")[0] for warning in student.report().warnings]
+        assert [" ".join(start.split()[-2:]) for start in starts] == expected
 
 
 def test_a_slow_decline_is_refused(recipe, tmp_path, monkeypatch):
@@ -163,16 +225,15 @@ def test_a_slow_decline_is_refused(recipe, tmp_path, monkeypatch):
 
 def test_a_second_thread_changes_no_weight(recipe, tmp_path, monkeypatch):
     threads, results = torch.get_num_threads(), []
-    listen = NoiseScreen.listen
+    score = NoiseScreen.score
 
-    def listen_slowly(screen, step, mask_of):
+    def score_slowly(screen, step, mask_of):
         time.sleep(0.05)
-        listen(screen, step, mask_of)
+        score(screen, step, mask_of)
 
     # A screen that starts at once and lags, and whose verdicts decide what is set aside.
-    monkeypatch.setattr(NoiseScreen, "listen", listen_slowly)
-    monkeypatch.setattr("pulse.phases.screening._EARLIEST_STEP", 0)
-    monkeypatch.setattr("pulse.phases.screening._START", 0)
+    monkeypatch.setattr(NoiseScreen, "score", score_slowly)
+    monkeypatch.setattr(SelfTraining, "screen_patience", 0)
     for count in (1, 2):
         torch.set_num_threads(count)
         try:
@@ -212,7 +273,7 @@ def test_the_share_of_clips_with_sound_is_found_despite_hard_noises(share):
     assert share_with_sound(noisy, noise_scores(96)) == pytest.approx(share, abs=0.08)
 
 
-def test_stretches_are_joined_and_the_plainest_are_named():
+def test_stretches_are_joined_and_the_clearest_are_named():
     frames = np.tile(np.float32([0, 1]), (1, 3000, 1))
     for number, start in enumerate(range(100, 2900, 400)):
         frames[0, start : start + 100, 0] = 0.9 - 0.05 * number

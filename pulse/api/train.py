@@ -247,7 +247,7 @@ def train(
     settings = keyword_settings(_find_conf(conf), values, "pulse.train")
     share = _checked("max_bad_share", max_bad_share, number(0, 1))
     gpus = _checked("ngpu", ngpu, integer(0))
-    flags = [f"--{key}={value}" for key, value in settings.flat().items()]
+    flags = [f"--{key}={value}" for key, value in settings.in_effect().items()]
     try:
         options = [
             f"{name}={_data_value(name, value, rate, home)}"

@@ -66,7 +66,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--keep-above-band",
         action="store_true",
-        help="pass frequencies above half the model's rate, which are otherwise removed",
+        help="pass frequencies above half the model's sample rate, which are otherwise removed",
     )
     parser.add_argument(
         "--piece-seconds", type=number(0), metavar="S", help="affects memory, not the result"

@@ -47,15 +47,19 @@ _EXIT_ON_SIGNALS = ("enhance", "validate")
 
 
 class _Parser(argparse.ArgumentParser):
+    #: They may name the YAML whose defaults the help shows.
+    arguments: Sequence[str] = ()
+
     def format_help(self) -> str:
         if self.get_default("settings_flags") is None:
             return super().format_help()
         from pulse.config.parsing import settings_help
 
-        return f"{super().format_help()}\n{settings_help()}"
+        return f"{super().format_help()}\n{settings_help(self.arguments)}"
 
     def parse(self, arguments: Sequence[str]) -> argparse.Namespace:
         """Options may come before, between or after the other arguments."""
+        self.arguments = arguments
         if self.get_default("settings_flags") is None:
             options, rest = self.parse_known_args(arguments)
             is_list = any(action.nargs in ("+", "*") for action in self._actions)

@@ -1,5 +1,6 @@
 """The steps of run.sh that only hand their options to the pipeline, in the order of the stages."""
 
+import logging
 import shlex
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -22,6 +23,8 @@ from pulse.recipe.pipeline import MAX_BAD_SHARE
 from pulse.recipe.stages import Cut, Dump, EnhanceSet
 from pulse.resources import keep_freed_memory
 
+logger = logging.getLogger(__name__)
+
 
 def add_locate_arguments(parser: ArgumentParser) -> None:
     add_request_options(parser)
@@ -42,7 +45,8 @@ def locate(options: Namespace) -> None:
         flags = shlex.split(options.train_args)
     except ValueError as error:
         raise PulseError(f"--train-args: {str(error).lower()}") from error
-    settings = parse_settings([*options.settings_flags, *flags])
+    warn = logger.warning if options.settle else None
+    settings = parse_settings([*options.settings_flags, *flags], warn)
     if options.settle:
         write_yaml(options.settle, settings)
         return

@@ -39,7 +39,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    settings, experiment = parse_settings(options.settings_flags), Experiment(options.exp)
+    settings = parse_settings(options.settings_flags, logger.warning)
+    experiment = Experiment(options.exp)
     if options.summary:
         _sum_up(experiment)
         return 0

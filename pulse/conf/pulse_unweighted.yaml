@@ -1,4 +1,4 @@
-# The paper's ablation with no magnitude weights in the loss.
+# The paper's ablation: pulse.yaml with the plain sigmoid loss.
 
 n_fft: 1024
 hop_length: 256
@@ -10,19 +10,22 @@ compression: power
 dropout: 0.2
 
 method: pu
-prior: 0.7
 pu_loss: sigmoid
 weighted: false
 risk: nnpu
+gamma: 0.096 # as in the authors' code
 
-batch_size: 256
+batch_size: 128 # pairs of a noise clip and a noisy one
 epochs: 400
-learning_rate: 0.0018
 select: si_snri
 
-# Not in the paper. Without these the mask collapses to a constant; see docs/method.md.
-# The paper's text is: none, default, none, 0.
-input_norm: standardise
+# Departures from the paper. docs/method.md gives the reason for each.
+input_norm: floor
 init: he
 weight_scaling: mean
-logistic_warmup: 0.4
+prior: auto
+prior_warmup: 0.3
+optimizer: muon
+learning_rate: 0.003
+schedule: decay
+precision: bfloat16

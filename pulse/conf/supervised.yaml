@@ -14,10 +14,13 @@ signal_loss: magnitude
 
 batch_size: 256
 epochs: 400
-learning_rate: 0.0032
 select: si_snri
 
 # Not in the paper: the same help as pulse.yaml has.
-input_norm: standardise
+input_norm: floor
 init: he
-weight_scaling: mean
+weight_scaling: variance
+optimizer: muon
+learning_rate: 0.003
+schedule: decay
+precision: bfloat16

@@ -1,19 +1,17 @@
 """Settings from a YAML file, overridden by flags."""
 
-import io
-import json
-from argparse import ArgumentTypeError
-from collections.abc import Mapping, Sequence
+import warnings
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import Field
 from pathlib import Path
 from typing import Any, NoReturn
 
-import configargparse
 import yaml
 
-from pulse.config.parts import TABLES
+from pulse.config.keys import TABLES
 from pulse.config.settings import Settings, setting_fields
-from pulse.errors import PulseError, did_you_mean
+from pulse.errors import PulseError, PulseWarning, did_you_mean
 from pulse.io.files import write_text
 from pulse.io.text import read_lines
 
@@ -56,8 +54,8 @@ def _where(path: Path, mark: Any) -> str:
     return f"{path}:{mark.line + 1}" if mark else str(path)
 
 
-def _checked(entries: list[tuple[str, str, str]], known: Known) -> dict[str, str]:
-    values = dict[str, str]()
+def _checked(entries: list[tuple[str, str, str]], known: Known) -> dict[str, Any]:
+    values = dict[str, Any]()
     for where, name, text in entries:
         key = name.replace("-", "_")
         if key not in known:
@@ -66,58 +64,27 @@ def _checked(entries: list[tuple[str, str, str]], known: Known) -> dict[str, str
         if key in values:
             raise PulseError(f"{where}: '{key}' is set twice; remove one")
         try:
-            known[key].metadata["parse"](text)
+            values[key] = known[key].metadata["parse"](text)
         except ArgumentTypeError as error:
             raise PulseError(f"{where}: {key}: {error}") from error
-        values[key] = text
     return values
 
 
 def write_yaml(path: Path, settings: Settings) -> None:
-    write_text(path, yaml.safe_dump(settings.flat(), sort_keys=False))
+    write_text(path, yaml.safe_dump(settings.in_effect(), sort_keys=False))
 
 
-class _SettingsParser(configargparse.ArgumentParser):
+class _Parser(ArgumentParser):
+    def __init__(self) -> None:
+        super().__init__(add_help=False, usage=SUPPRESS, allow_abbrev=False)
+
     def error(self, message: str) -> NoReturn:
         raise PulseError(f"{message}; 'pulse train --help' lists the settings")
 
 
-class _Entries(configargparse.ConfigFileParser):
-    """Hands configargparse the lines that were read and checked here."""
-
-    def parse(self, stream: Any) -> dict[str, str]:
-        return json.load(stream)
-
-
-def _settings_parser(known: Known, values: dict[str, str]) -> configargparse.ArgumentParser:
-    parser = _SettingsParser(
-        add_help=False,
-        usage=configargparse.SUPPRESS,
-        allow_abbrev=False,
-        add_config_file_help=False,
-        config_file_parser_class=_Entries,
-        config_file_open_func=lambda *_: io.StringIO(json.dumps(values)),
-    )
-    group = parser.add_argument_group("settings (each is also a YAML key; flags win)")
-    group.add_argument("--conf", is_config_file=True, metavar="YAML", help="file of settings")
-    for name, key in known.items():
-        group.add_argument(
-            *dict.fromkeys((f"--{name.replace('_', '-')}", f"--{name}")),
-            type=key.metadata["parse"],
-            default=key.default,
-            metavar="X",
-            help=f"{key.metadata['help']} (default: {key.default})".replace("%", "%%"),
-        )
-    return parser
-
-
-def settings_help() -> str:
-    return _settings_parser(setting_fields(), {}).format_help()
-
-
-def _read_conf(arguments: Sequence[str]) -> tuple[Known, dict[str, str]]:
+def _read_conf(arguments: Sequence[str]) -> tuple[Known, dict[str, Any]]:
     """The keys that there are, which depend on the method and the net, and the YAML's values."""
-    parser = _SettingsParser(add_help=False, allow_abbrev=False)
+    parser = _Parser()
     for name in ("conf", *TABLES):
         parser.add_argument(f"--{name}")
     flags = vars(parser.parse_known_args(list(arguments))[0])
@@ -128,13 +95,42 @@ def _read_conf(arguments: Sequence[str]) -> tuple[Known, dict[str, str]]:
     return known, _checked(entries, known)
 
 
-def parse_settings(arguments: Sequence[str]) -> Settings:
-    """Read `--conf FILE` and any `--key value` flags."""
-    values = vars(_settings_parser(*_read_conf(arguments)).parse_args(list(arguments)))
-    del values["conf"]
-    settings = Settings.from_flat(values)
-    for part in settings.declared_parts:
-        part.check(settings)
+def _flag_parser(known: Known, in_yaml: Mapping[str, Any]) -> ArgumentParser:
+    parser = _Parser()
+    group = parser.add_argument_group("settings (each is also a YAML key; flags win)")
+    group.add_argument("--conf", metavar="YAML", help="file of settings, which sets the defaults")
+    for name, key in known.items():
+        text = f"{key.metadata['help']} (default: {in_yaml.get(name, key.default)})"
+        group.add_argument(
+            *dict.fromkeys((f"--{name.replace('_', '-')}", f"--{name}")),
+            type=key.metadata["parse"],
+            default=SUPPRESS,
+            metavar="X",
+            help=text.replace("%", "%%"),
+        )
+    return parser
+
+
+def settings_help(arguments: Sequence[str]) -> str:
+    """The flags, with the defaults of the YAML that the arguments name."""
+    return _flag_parser(*_read_conf(arguments)).format_help()
+
+
+def parse_settings(
+    arguments: Sequence[str], warn: Callable[[str], object] | None = None
+) -> Settings:
+    """Read `--conf FILE` and any `--key value` flags. `warn` is told of keys with no effect."""
+    known, in_yaml = _read_conf(arguments)
+    given = in_yaml | vars(_flag_parser(known, in_yaml).parse_args(list(arguments)))
+    del given["conf"]
+    settings = Settings.from_flat({name: key.default for name, key in known.items()} | given)
+    settings.check()
+    unread = [key for key in given if key in settings.unread_keys]
+    if warn and unread:
+        warn(
+            f"These keys have no effect with 'method: {settings.method.method}' and "
+            f"'net: {settings.net.net}': {', '.join(unread)}"
+        )
     return settings
 
 
@@ -143,4 +139,4 @@ def keyword_settings(conf: Path, keywords: Mapping[str, object], caller: str) ->
     entries = [(caller, key, str(value)) for key, value in keywords.items()]
     arguments = [f"--conf={conf}", *(f"--{key}={text}" for _, key, text in entries)]
     _checked(entries, _read_conf(arguments)[0])
-    return parse_settings(arguments)
+    return parse_settings(arguments, lambda text: warnings.warn(text, PulseWarning, stacklevel=5))

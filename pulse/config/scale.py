@@ -47,9 +47,9 @@ class Scale:
         else:
             why = "the recordings' own"
         return (
-            f"The model's rate is {rate} Hz, {why}. Frames last {1000 * n_fft / rate:.3g} ms "
-            f"({n_fft} samples) and clips {clip / rate:.3g} s. To choose others, set sample_rate, "
-            "frame_seconds or clip_seconds."
+            f"The model's sample rate is {rate} Hz, {why}. Frames last "
+            f"{1000 * n_fft / rate:.3g} ms ({n_fft} samples) and clips {clip / rate:.3g} s. "
+            "To choose others, set sample_rate, frame_seconds or clip_seconds."
         )
 
 

@@ -3,7 +3,7 @@
 from dataclasses import Field, asdict, dataclass, field, fields
 from typing import Any, TypeVar
 
-from pulse.config.parts import METHODS, NETS, Part, declarations, declared_part
+from pulse.config.keys import GROUPS, METHODS, NETS, TABLES, PatchKeys, PuKeys, load_part
 from pulse.config.values import boolean, choice, choice_or_class, integer, number, setting, word_or
 from pulse.errors import PulseError
 
@@ -26,7 +26,7 @@ class ClipSettings:
     """Stage 1."""
 
     sample_rate: int = setting(
-        16_000, word_or("auto", integer(1000, 2_000_000)), "the model's rate in Hz, or auto"
+        16_000, word_or("auto", integer(1000, 2_000_000)), "the model's sample rate in Hz, or auto"
     )
     clip_samples: int = setting(
         50_000, word_or("auto", integer(1000, 10_000_000)), "length of a training clip, or auto"
@@ -96,7 +96,7 @@ class MethodSettings:
     augment: bool = setting(False, boolean, "mix targets with fresh, equalised noise")
     crop_frames: int = setting(0, integer(0), "frames of a clip that the loss sees; 0 is all")
     probe_steps: int = setting(
-        0, integer(0), "steps for the probe that compares the folders and estimates the prior"
+        0, integer(0), "steps for the classifier that compares the folders and estimates the prior"
     )
 
 
@@ -116,7 +116,7 @@ class TrainSettings:
         0, integer(0), "cap on each phase of training; 0 is none", is_length=True
     )
     optimizer: str = setting("adam", choice("adam", "muon"), "muon leaves the biases to Adam")
-    learning_rate: float = setting(0.0018, number(0, 10, open_ends=True), "peak rate")
+    learning_rate: float = setting(0.0018, number(0, 10, open_ends=True), "peak learning rate")
     schedule: str = setting(
         "constant", choice("constant", "decay"), "decay: warm up, hold, then fall to zero"
     )
@@ -126,6 +126,11 @@ class TrainSettings:
         "pick the checkpoint by clean references, by held-out noise, or take the last",
     )
     validations: int = setting(0, integer(0), "validations in the main phase; 0 is one an epoch")
+    precision: str = setting(
+        "float32",
+        choice("float32", "bfloat16"),
+        "of the net in training and validation; a device that lacks bfloat16 uses float32",
+    )
 
 
 @dataclass(frozen=True)
@@ -143,11 +148,7 @@ class RunSettings:
 
 
 def _own_defaults() -> dict[str, Any]:
-    return {key.name: key.default for part in declarations().values() for key in _fields(part)}
-
-
-def _fields(keys: Any) -> tuple[Field[Any], ...]:
-    return fields(keys)
+    return {key.name: key.default for group in GROUPS for key in fields(group)}
 
 
 @dataclass(frozen=True)
@@ -185,15 +186,20 @@ class Settings:
     def from_flat(cls, values: dict[str, Any]) -> "Settings":
         """Build from YAML keys; those that are absent take their defaults. Imports nothing."""
         values = values | {key: 0 for key in AUTO_KEYS if values.get(key) == "auto"}
-        groups = {name: _pick(group, values) for name, group in _GROUPS.items()}
-        shared = {key.name for group in _GROUPS.values() for key in fields(group)}
+        groups = {name: _pick(group, values) for name, group in _SHARED.items()}
+        shared = {key.name for group in _SHARED.values() for key in fields(group)}
         own = {key: value for key, value in values.items() if key not in shared}
         return cls(**groups, own=_own_defaults() | own)
 
     def flat(self) -> dict[str, Any]:
-        groups = (asdict(getattr(self, name)) for name in _GROUPS)
+        groups = (asdict(getattr(self, name)) for name in _SHARED)
         values = {key: value for group in (*groups, self.own) for key, value in group.items()}
         return values | {key: "auto" for key in AUTO_KEYS if not values[key]}
+
+    def in_effect(self) -> dict[str, Any]:
+        """`flat`, less the keys that neither the method nor the net reads."""
+        unread = self.unread_keys
+        return {key: value for key, value in self.flat().items() if key not in unread}
 
     @property
     def has_auto(self) -> bool:
@@ -204,40 +210,77 @@ class Settings:
         return self.from_flat(self.flat() | values)
 
     def of(self, part: type[Keys]) -> Keys:
-        """A method or a net, with the values of its keys."""
+        """A group of keys, a method or a net, with the values that are set."""
         return _pick(part, self.own)
 
     @property
-    def declared_parts(self) -> list[Part]:
-        """The chosen method and net, as far as `declared_part` gives them."""
-        names = {"method": self.method.method, "net": self.net.net}
-        return [self.of(declared_part(kind, name)) for kind, name in names.items()]
+    def uses_references(self) -> bool:
+        name = self.method.method
+        return (METHODS.get(name) or load_part("method", name)).uses_references
 
     @property
-    def uses_references(self) -> bool:
-        return any(part.uses_references for part in self.declared_parts)
+    def unread_keys(self) -> set[str]:
+        """The keys of other methods and nets. A part from outside the package may read any."""
+        offered, read = set[str](), set[str]()
+        for kind, name in self._chosen.items():
+            keys = {key for entry in TABLES[kind].values() for key in entry.keys}
+            offered |= keys
+            read |= set(TABLES[kind][name].keys) if name in TABLES[kind] else keys
+        return offered - read
+
+    def check(self) -> None:
+        """Raise a `PulseError` if the method, the net and their keys do not go together."""
+        method, net = self.method.method, self.net.net
+        if method == "pu":
+            self.of(PuKeys).check(self)
+        draws_patches = method in METHODS and PatchKeys in METHODS[method].groups
+        if draws_patches and self.own["patches"] and net not in ("paper", "paper_3x3"):
+            raise PulseError(f"patches need 'net: paper'; set 'patches: 0' for {net}")
+        if net == "causal" and self.stft.hop_length not in (0, self.stft.n_fft // 2):
+            raise PulseError("'net: causal' needs a hop_length of half of n_fft; set it to auto")
+        for part in _outside_parts(**self._chosen):
+            self.of(part).check(self)
+
+    @property
+    def _chosen(self) -> dict[str, str]:
+        return {"method": self.method.method, "net": self.net.net}
 
 
-_GROUPS: dict[str, Any] = {key.name: key.type for key in fields(Settings) if key.name != "own"}
+_SHARED: dict[str, Any] = {key.name: key.type for key in fields(Settings) if key.name != "own"}
+#: The keys that were in the names of clips and dumps at the first release.
+_ALWAYS_STORED = (
+    "corpus_split sample_rate clip_samples channel holdout snr_low snr_high data_seed "
+    "n_fft hop_length window"
+).split()
 
 
-def _pick(keys: type[Keys], values: dict[str, Any]) -> Keys:
-    return keys(**{key.name: values[key.name] for key in _fields(keys) if key.name in values})
+def as_stored(group: CorpusSettings | ClipSettings | StftSettings) -> dict[str, Any]:
+    """What names and describes data on the disk. A later key counts only off its default."""
+    values = asdict(group)
+    return {
+        key.name: values[key.name]
+        for key in fields(group)
+        if key.name in _ALWAYS_STORED or values[key.name] != key.default
+    }
+
+
+def _pick(keys: Any, values: dict[str, Any]) -> Any:
+    return keys(**{key.name: values[key.name] for key in fields(keys) if key.name in values})
+
+
+def _outside_parts(**names: str) -> list[type[Any]]:
+    return [load_part(kind, name) for kind, name in names.items() if name not in TABLES[kind]]
 
 
 def setting_fields(method: str = "pu", net: str = "paper") -> dict[str, Field[Any]]:
     """Every key of the package, and those of a method or net from outside it."""
-    known = {key.name: key for group in _GROUPS.values() for key in fields(group)}
-    taken = {*known, "conf"}
-    for part in (
-        *declarations().values(),
-        declared_part("method", method),
-        declared_part("net", net),
-    ):
-        for key in _fields(part):
+    known = {key.name: key for group in (*_SHARED.values(), *GROUPS) for key in fields(group)}
+    taken = {"conf", *(key.name for group in _SHARED.values() for key in fields(group))}
+    for part in _outside_parts(method=method, net=net):
+        for key in fields(part):
             if "parse" not in key.metadata:
                 raise PulseError(f"{part.__name__}.{key.name}: make the key with setting()")
-            # A subclass has its parent's keys, which is no clash.
+            # A method and a net may declare one key alike, which is no clash.
             if (
                 key.name in taken
                 or known.setdefault(key.name, key).metadata["help"] != key.metadata["help"]

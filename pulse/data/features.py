@@ -41,6 +41,10 @@ class FeatureSet:
     def has_references(self) -> bool:
         return bool(self._clean)
 
+    def spread(self, most: int) -> range:
+        """The indices of at most that many clips, evenly spaced."""
+        return range(0, len(self), -(-len(self) // most))
+
     def spectrum(self, index: int) -> np.ndarray:
         """(frames, bins), complex64."""
         return _read_spectrum(self._audio[index])

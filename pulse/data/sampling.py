@@ -38,3 +38,18 @@ def mean_power(spectrum: np.ndarray) -> float:
 
 def unit_power(spectrum: np.ndarray) -> np.ndarray:
     return spectrum * max(mean_power(spectrum), 1e-30) ** -0.5
+
+
+def draw_centres(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(count, 2) frames and bins, each drawn in proportion to its weight.
+
+    A weighted mean over bins is the mean weight times an expectation under the weights,
+    so patches drawn this way and given the mean weight have the clip-wise risk.
+    """
+    # Stratified draws of the frame lower the variance.
+    frame_totals = np.cumsum(weights.sum(1), dtype=np.float64)
+    quantiles = (np.arange(count) + rng.random(count)) / count
+    frames = np.searchsorted(frame_totals, quantiles * frame_totals[-1])
+    bin_totals = np.cumsum(weights[frames], axis=1, dtype=np.float64)
+    bins = (bin_totals < rng.random((count, 1)) * bin_totals[:, -1:]).sum(1)
+    return np.stack([frames, bins], 1)

@@ -1,4 +1,4 @@
-"""Made-up sounds, which stand for everything that neither folder holds.
+"""Synthetic sounds, which stand for everything that neither folder holds.
 
 Times are in frames and frequencies in cycles a sample, so they suit any sample rate.
 """
@@ -31,10 +31,10 @@ def drawn_sound(
 
 @lru_cache(maxsize=2 * _IN_USE)
 def _numbered_sound(seed: int, number: int, frames: int, stft: StftSettings) -> np.ndarray:
-    return made_up_sound(frames, stft, generator(seed, "made-up sound", number))
+    return synthetic_sound(frames, stft, generator(seed, "made-up sound", number))
 
 
-def made_up_sound(frames: int, stft: StftSettings, rng: np.random.Generator) -> np.ndarray:
+def synthetic_sound(frames: int, stft: StftSettings, rng: np.random.Generator) -> np.ndarray:
     """The STFT, (frames, bins), of notes with gliding pitch, or of one unbroken tone."""
     is_steady = rng.random() < _STEADY_SHARE
     is_voice = rng.random() < _VOICE_SHARE

@@ -40,7 +40,7 @@ def power_frames(audio: np.ndarray, taper: np.ndarray) -> np.ndarray:
 
 _KILOHERTZ = (1, 2, 4, 8, 12, 16, 22.05, 24, 32, 44.1, 48, 96, 192, 256, 384)
 _RATES = [round(1000 * rate) for rate in _KILOHERTZ]
-_EXCERPTS, _EXCERPT_SAMPLES, _PLAINEST_EXCERPTS = 96, 1 << 18, 48
+_EXCERPTS, _EXCERPT_SAMPLES, _CLEAREST_EXCERPTS = 96, 1 << 18, 48
 # Its side lobes are low enough to show an empty band.
 _TAPER = np.kaiser(768, 12)
 # No microphone or wind falls by this much in half an octave; a resampler or a codec does.
@@ -78,7 +78,7 @@ def survey(utterances: Sequence[Utterance]) -> Scale:
     band = max(_RATES[0], *(_band_rate(group) for group in by_rate.values()))
     excerpts = [excerpt for group in by_rate.values() for excerpt in group]
     excerpts.sort(key=lambda excerpt: -excerpt.excess(band).mean())
-    frame = _frame_seconds(excerpts[:_PLAINEST_EXCERPTS], band)
+    frame = _frame_seconds(excerpts[:_CLEAREST_EXCERPTS], band)
     longest = _MOST_SHORTENING * FRAME_SIZES[-1]
     # A slow sound in a wide band would need huge frames, so it gives up the part that is idle.
     wanted = USUAL_SIZE if frame > 2 * USUAL_FRAME else longest

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pulse.config.scale import USUAL_FRAME
+from pulse.dsp.masking import SOFT
 from pulse.errors import printable
 from pulse.io.files import write_text_keeping
 
@@ -110,11 +111,11 @@ class EventDetector:
 
     def add(self, scores: ArrayLike, spectra: ArrayLike | None = None) -> None:
         """Each is (frames, bins), or a list of those for the channels."""
-        odds = np.exp(-np.clip(np.array(scores, np.float64, ndmin=3), -12, 30))
+        mask = SOFT.mask(np.clip(np.array(scores, np.float64, ndmin=3), -12, 30))
         # With no spectra, take the power that a Wiener mask implies.
-        power = 1 + odds if spectra is None else np.square(np.abs(spectra), dtype=np.float64)
-        power = power.reshape(odds.shape)
-        new = np.stack([power.sum(0), (power * odds / (1 + odds)).sum(0)])
+        power = 1 / (1 - mask) if spectra is None else np.square(np.abs(spectra), dtype=np.float64)
+        power = power.reshape(mask.shape)
+        new = np.stack([power.sum(0), (power * mask).sum(0)])
         waiting = new if self._waiting is None else np.concatenate([self._waiting, new], 1)
         self._waiting = self._judge(waiting, 2 * _BLOCK_FRAMES)
 

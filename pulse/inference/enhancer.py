@@ -66,7 +66,7 @@ class Enhancer:
 
         Each has a `start` and an `end` in seconds. None if the model has no check for harm.
         """
-        if not self._streamer.model.witness:
+        if not self._streamer.model.harm_net:
             return None
         array = _as_array(audio) if isinstance(audio, torch.Tensor) else audio
         _check_array(array, rate)

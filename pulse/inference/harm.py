@@ -1,6 +1,6 @@
 """The check for harm: find where a model removed sound that is unlike the noise it was given.
 
-The witness, a small net that has heard only the noise folder, gives a second opinion on each bin.
+The harm net is a small one that has heard only the noise folder. It gives each bin a second mask.
 """
 
 from collections.abc import Sequence
@@ -11,8 +11,8 @@ import numpy as np
 # About a second at the usual settings.
 _WINDOW_FRAMES = 40
 # From this share of a window's power on, a loss is worth a warning.
-_PLAIN_LOSS = 0.3
-# The witness takes an unusual noise for a sound in a few clips of a hundred.
+_FLAGGED_LOSS = 0.3
+# The harm net takes an unusual noise for a sound in a few clips of a hundred.
 _WIDESPREAD_SHARE, _WIDESPREAD_CLIPS = 0.12, 3
 _TIMES_NAMED = 5
 ADVICE = (
@@ -32,15 +32,15 @@ class Suspect:
     loss: float
 
     @property
-    def is_plain(self) -> bool:
-        return self.loss >= _PLAIN_LOSS
+    def is_flagged(self) -> bool:
+        return self.loss >= _FLAGGED_LOSS
 
 
-def evidence(spectrum: np.ndarray, mask: np.ndarray, witness_mask: np.ndarray) -> np.ndarray:
-    """(frames, 2): the power that the witness alone keeps, and all the power."""
+def evidence(spectrum: np.ndarray, mask: np.ndarray, harm_net_mask: np.ndarray) -> np.ndarray:
+    """(frames, 2): the power that the harm net alone keeps, and all the power."""
     power = np.square(spectrum.real) + np.square(spectrum.imag)
     # The fourth power leaves only the bins on which the two nets flatly disagree.
-    dispute = np.square(np.square(np.maximum(witness_mask - mask, 0)))
+    dispute = np.square(np.square(np.maximum(harm_net_mask - mask, 0)))
     return np.stack([(power * dispute).sum(1), power.sum(1)], 1)
 
 
@@ -58,8 +58,8 @@ class HarmWatch:
     def suspects(self) -> list[Suspect]:
         """The stretches that are worth a warning, in order of time."""
         losses, width = self._losses()
-        plain = np.flatnonzero(losses >= _PLAIN_LOSS)
-        runs = np.split(plain, 1 + np.flatnonzero(np.diff(plain) > width)) if plain.size else []
+        high = np.flatnonzero(losses >= _FLAGGED_LOSS)
+        runs = np.split(high, 1 + np.flatnonzero(np.diff(high) > width)) if high.size else []
         return [self._stretch(run[0], run[-1] + width, losses[run].max()) for run in runs]
 
     def worst(self) -> Suspect | None:
@@ -84,15 +84,15 @@ class HarmWatch:
 
 
 def is_widespread(flagged_clips: int, clips: int) -> bool:
-    """Whether there are more than the witness's own mistakes would explain."""
+    """Whether there are more than the harm net's own mistakes would explain."""
     return flagged_clips >= max(min(_WIDESPREAD_CLIPS, clips), _WIDESPREAD_SHARE * clips, 1)
 
 
 def name_times(suspects: Sequence[Suspect]) -> str:
-    """The plainest few, in order of time."""
-    plainest = sorted(suspects, key=lambda suspect: -suspect.loss)[:_TIMES_NAMED]
-    times = ", ".join(map(span, sorted(plainest, key=lambda suspect: suspect.start)))
-    others = len(suspects) - len(plainest)
+    """The clearest few, in order of time."""
+    clearest = sorted(suspects, key=lambda suspect: -suspect.loss)[:_TIMES_NAMED]
+    times = ", ".join(map(span, sorted(clearest, key=lambda suspect: suspect.start)))
+    others = len(suspects) - len(clearest)
     return f"{times} and {others} more" if others else times
 
 

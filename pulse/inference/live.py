@@ -9,7 +9,7 @@ from pulse.dsp.polyphase import Polyphase
 from pulse.dsp.resample import has_table
 from pulse.dsp.stft import window
 from pulse.errors import PulseError
-from pulse.inference.onnx_export import mask_step_graph
+from pulse.inference.onnx_export import net_step_graph
 from pulse.inference.streaming import Streamer
 
 
@@ -55,10 +55,11 @@ class _Frames:
         stft, options = streamer.model.stft, onnxruntime.SessionOptions()
         # On one frame torch spends its time between the operations, and is several times as slow.
         options.intra_op_num_threads = 1
-        graph = mask_step_graph(streamer.model, streamer.mask)
+        graph = net_step_graph(streamer.model)
         self._session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
         self._state = np.zeros((channels, self._session.get_inputs()[1].shape[1]), np.float32)
         self._hop, self._returns_removed = stft.hop_length, streamer.keep_above_band
+        self._masking = streamer.masking
         self._analysis = taper = window(stft)
         self._synthesis = taper / (taper**2 + np.roll(taper, self._hop) ** 2)
         self._input = np.zeros((channels, self._hop), np.float32)
@@ -77,8 +78,9 @@ class _Frames:
         halves = pending[:, : (count + 1) * hop].reshape(len(audio), -1, hop)
         spectrum = np.fft.rfft(np.concatenate([halves[:, :-1], halves[:, 1:]], 2) * self._analysis)
         inputs = {"magnitude": np.abs(spectrum), "state": self._state}
-        mask, self._state = self._session.run(None, inputs)
-        frames = np.fft.irfft(spectrum * (1 - mask if self._returns_removed else mask))
+        scores, self._state = self._session.run(None, inputs)
+        enhanced = self._masking.apply(spectrum, scores)
+        frames = np.fft.irfft(spectrum - enhanced if self._returns_removed else enhanced)
         frames *= self._synthesis
         heads, tails = frames[:, :, :hop], frames[:, :, hop:]
         if self._tail is None:

@@ -17,7 +17,7 @@ from pulse.audio.writer import choose_encoding
 from pulse.inference.file_enhancer import Outcome, warn_of_harm
 from pulse.inference.outputs import Target
 from pulse.inference.streaming import Streamer
-from pulse.threads import Chores, helper_threads
+from pulse.threads import Background, helper_threads
 
 logger = logging.getLogger(__name__)
 # The check for harm takes this many frames at a time, and hears the end of the last ones again.
@@ -63,7 +63,7 @@ def enhance_live(streamer: Streamer) -> Outcome:
 
 
 class _HarmCheck:
-    """The witness looks ahead, so it follows the stream on a thread of its own."""
+    """The harm net looks ahead, so it follows the stream on a thread of its own."""
 
     def __init__(self, streamer: Streamer, rate: int) -> None:
         self._streamer, self._rate, self._helper = streamer, rate, helper_threads(1)
@@ -72,11 +72,11 @@ class _HarmCheck:
         self._blocks: list[np.ndarray] = []
         #: The samples that have come, and those that have gone to the check.
         self._heard = self._checked = 0
-        self._checks = Chores(self._helper)
+        self._checks = Background(self._helper)
         self._is_flagged = False
 
     def add(self, block: np.ndarray) -> None:
-        if self._streamer.model.witness:
+        if self._streamer.model.harm_net:
             self._blocks.append(block)
             self._heard += len(block)
             if self._heard - self._checked >= self._size:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pulse import __version__
 from pulse.config.settings import Settings
+from pulse.dsp.masking import SOFT, Masking
 from pulse.errors import PulseError
 from pulse.io.tensors import load_tensors, save_tensors
 from pulse.nets import CompactNet, MaskNet, build_net
@@ -17,8 +18,8 @@ from pulse.nets.causal import CausalNet
 from pulse.nets.mask_net import ALL_FRAMES
 
 FORMAT, FORMAT_VERSION = "PULSE model", 1
-#: What the names of the witness's weights start with, among the extras.
-WITNESS = "witness."
+#: What the names of the harm net's weights start with, among the extras.
+HARM_NET_PREFIX = "witness."
 
 
 class Model:
@@ -60,7 +61,12 @@ class Model:
         }
         save_tensors(path, FORMAT, FORMAT_VERSION, content)
 
-    def scores(self, spectrum: np.ndarray, frames: slice = ALL_FRAMES) -> Tensor:
+    def masking(self, kind: str | None = None) -> Masking:
+        """The model's own, or that with a "soft" or a "binary" mask."""
+        keys = self.settings.net
+        return Masking(kind or keys.mask, keys.mask_exponent, keys.mask_floor)
+
+    def scores(self, spectrum: np.ndarray, frames: slice = ALL_FRAMES) -> np.ndarray:
         """A complex STFT (frames, bins) -> a score for each bin of those frames.
 
         A positive score means noise.
@@ -68,40 +74,36 @@ class Model:
         return _scores(self.net, _features(self.net, spectrum), frames)
 
     def mask(self, spectrum: np.ndarray) -> np.ndarray:
-        return self.to_mask(self.scores(spectrum)).numpy()
+        return self.masking().mask(self.scores(spectrum))
 
-    def to_mask(self, scores: Tensor, kind: str | None = None) -> Tensor:
-        keys = self.settings.net
-        if (kind or keys.mask) == "binary":
-            return (scores < 0).float()
-        mask = (-scores).sigmoid()
-        if keys.mask_exponent != 1:
-            mask = (keys.mask_exponent * (mask + 1e-12).log()).exp()
-        return keys.mask_floor + (1 - keys.mask_floor) * mask if keys.mask_floor else mask
+    def enhance(self, spectrum: np.ndarray) -> np.ndarray:
+        return self.masking().apply(spectrum, self.scores(spectrum))
 
     @cached_property
-    def witness(self) -> MaskNet | None:
+    def harm_net(self) -> MaskNet | None:
         """The second opinion of the check for harm, if the model was trained with one."""
-        names = [name for name in self.extras if name.startswith(WITNESS)]
+        names = [name for name in self.extras if name.startswith(HARM_NET_PREFIX)]
         if not names:
             return None
         with torch.random.fork_rng(devices=[]):
-            net = witness_net(self.stft.bins)
-        net.load_state_dict({name.removeprefix(WITNESS): self.extras[name] for name in names})
+            net = new_harm_net(self.stft.bins)
+        net.load_state_dict(
+            {name.removeprefix(HARM_NET_PREFIX): self.extras[name] for name in names}
+        )
         return net.to(next(self.net.parameters()).device)
 
-    def witnessed_scores(
+    def checked_scores(
         self, spectrum: np.ndarray, frames: slice = ALL_FRAMES
-    ) -> tuple[Tensor, np.ndarray]:
-        """`scores`, and the witness's mask."""
-        assert self.witness
-        features = _features(self.witness, spectrum)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`scores`, and the harm net's mask."""
+        assert self.harm_net
+        features = _features(self.harm_net, spectrum)
         is_alike = type(self.net) is CompactNet and self.net.steady_end
         scores = _scores(self.net, features, frames) if is_alike else self.scores(spectrum, frames)
-        return scores, _scores(self.witness, features, frames).neg_().sigmoid_().numpy()
+        return scores, SOFT.mask(_scores(self.harm_net, features, frames))
 
 
-def witness_net(bins: int) -> MaskNet:
+def new_harm_net(bins: int) -> MaskNet:
     """Its shape is part of the model's format."""
     return CompactNet(bins, width=8, fine_layers=1, steady_end=True)
 
@@ -113,11 +115,11 @@ def _features(net: MaskNet, spectrum: np.ndarray) -> Tensor:
 
 
 @torch.no_grad()
-def _scores(net: MaskNet, features: Tensor, frames: slice) -> Tensor:
+def _scores(net: MaskNet, features: Tensor, frames: slice) -> np.ndarray:
     parts, wanted = [], range(features.shape[1])[frames]
     # In tiles, so that the activations stay small.
     for start in wanted[:: net.frames_at_once]:
         first, stop = max(0, start - net.reach), min(start + net.frames_at_once, wanted.stop)
         scores = net.score(features[:, first : stop + net.reach])
         parts.append(scores[0, 0, start - first : stop - first])
-    return torch.cat(parts).cpu()
+    return torch.cat(parts).float().cpu().numpy()

@@ -16,7 +16,7 @@ from pulse.dsp.stft import window
 from pulse.inference.model import Model
 from pulse.io.files import replacing
 from pulse.nets.causal import CausalNet
-from pulse.nets.past import Past
+from pulse.nets.compact import Past
 
 # torch's exporter keeps its state in globals.
 _exporting = threading.Lock()
@@ -25,9 +25,9 @@ _exporting = threading.Lock()
 class _Transforms(nn.Module):
     """`pulse.dsp.stft` as convolutions, which every ONNX runtime has."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, mask: str | None) -> None:
         super().__init__()
-        self.stft = model.stft
+        self.stft, self.masking = model.stft, model.masking(mask)
         size, bins, taper = model.stft.n_fft, model.stft.bins, window(model.stft)
         angles = 2 * np.pi * np.outer(np.arange(bins), np.arange(size)) / size
         analysis = np.concatenate([np.cos(angles), -np.sin(angles)]) * taper
@@ -39,37 +39,39 @@ class _Transforms(nn.Module):
         )
 
     def analyse(self, padded: Tensor) -> tuple[Tensor, Tensor]:
-        """The real parts above the imaginary ones, and magnitudes (channels, frames, bins)."""
+        """The two parts, (2, channels, bins, frames), and magnitudes (channels, frames, bins)."""
         spectrum = functional.conv1d(padded[:, None], self.analysis, stride=self.stft.hop_length)
         real, imaginary = spectrum[:, : self.stft.bins], spectrum[:, self.stft.bins :]
-        return spectrum, (real.square() + imaginary.square()).sqrt().transpose(1, 2)
+        magnitude = (real.square() + imaginary.square()).sqrt().transpose(1, 2)
+        return torch.stack([real, imaginary]), magnitude
 
-    def overlap_add(self, spectrum: Tensor, mask: Tensor) -> Tensor:
-        masked = spectrum * torch.cat([mask, mask], 2).transpose(1, 2)
+    def synthesise(self, spectrum: Tensor, scores: Tensor) -> Tensor:
+        """The enhanced frames, overlapped and added."""
+        masked = torch.cat(self.masking.apply(spectrum, scores.transpose(1, 2)).unbind(), 1)
         return functional.conv_transpose1d(masked, self.synthesis, None, self.stft.hop_length)[:, 0]
 
 
 class _WholeAudio(_Transforms):
     def __init__(self, model: Model, mask: str | None) -> None:
-        super().__init__(model)
-        self.net, self.mask, self.to_mask = model.net, mask, model.to_mask
+        super().__init__(model, mask)
+        self.net = model.net
 
     def forward(self, audio: Tensor) -> Tensor:
         half, hop = self.stft.n_fft // 2, self.stft.hop_length
         spectrum, magnitude = self.analyse(functional.pad(audio, (half, half + hop - 1)))
-        summed = self.overlap_add(spectrum, self.to_mask(self.net(magnitude)[:, 0], self.mask))
-        ones = torch.ones_like(spectrum[:, :1])
+        summed = self.synthesise(spectrum, self.net(magnitude)[:, 0])
+        ones = torch.ones_like(spectrum[0, :, :1])
         envelope = functional.conv_transpose1d(ones, self.envelope, stride=hop)[:, 0]
         return (summed / envelope.clamp_min(1e-12))[:, half : half + audio.shape[1]]
 
 
-class _MaskStep(nn.Module):
+class _NetStep(nn.Module):
     """A causal net, with its whole past in one row of `state` for each channel."""
 
-    def __init__(self, model: Model, mask: str | None) -> None:
+    def __init__(self, model: Model) -> None:
         super().__init__()
         assert isinstance(model.net, CausalNet)
-        self.net, self.mask, self.to_mask = copy.deepcopy(model.net).cpu(), mask, model.to_mask
+        self.net = copy.deepcopy(model.net).cpu()
         self.net.step(torch.zeros(1, 1, model.stft.bins), past := Past())
         self.shapes = [tuple(kept.shape[1:]) for kept in past.kept]
         self.sizes = [kept.numel() for kept in past.kept]
@@ -77,30 +79,30 @@ class _MaskStep(nn.Module):
     def forward(self, magnitude: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         parts = zip(state.split(self.sizes, 1), self.shapes, strict=True)
         past = Past(part.reshape(-1, *shape) for part, shape in parts)
-        mask = self.to_mask(self.net.step(magnitude, past)[:, 0], self.mask)
-        return mask, torch.cat([kept.flatten(1) for kept in past.kept], 1)
+        scores = self.net.step(magnitude, past)[:, 0]
+        return scores, torch.cat([kept.flatten(1) for kept in past.kept], 1)
 
 
 class _AudioStep(_Transforms):
     """Its state also holds the last hop of the input, and the unfinished hop of the output."""
 
     def __init__(self, model: Model, mask: str | None) -> None:
-        super().__init__(model)
-        self.step, hop = _MaskStep(model, mask), self.stft.hop_length
+        super().__init__(model, mask)
+        self.step, hop = _NetStep(model), self.stft.hop_length
         self.sizes = [hop, hop, sum(self.step.sizes)]
         self.synthesis.data /= self.envelope.data + self.envelope.data.roll(hop, 2)
 
     def forward(self, audio: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         hop, (before, tail, past) = self.stft.hop_length, state.split(self.sizes, 1)
         spectrum, magnitude = self.analyse(torch.cat([before, audio], 1))
-        mask, past = self.step(magnitude, past)
-        summed = self.overlap_add(spectrum, mask)
+        scores, past = self.step(magnitude, past)
+        summed = self.synthesise(spectrum, scores)
         enhanced = torch.cat([summed[:, :hop] + tail, summed[:, hop:-hop]], 1)
         return enhanced, torch.cat([audio[:, -hop:], summed[:, -hop:], past], 1)
 
 
 def export_onnx(model: Model, path: Path, mask: str | None = None) -> None:
-    """The graph maps `audio` to `enhanced`, both (channels, samples) at the model's rate.
+    """The graph maps `audio` to `enhanced`, both (channels, samples) at the model's sample rate.
 
     That of a live model also maps `state` to `next_state`.
     """
@@ -118,9 +120,9 @@ def export_onnx(model: Model, path: Path, mask: str | None = None) -> None:
         onnx.save(content, temporary, format="protobuf")
 
 
-def mask_step_graph(model: Model, mask: str | None) -> bytes:
-    """A live model's graph from `magnitude` and `state` to `mask` and `next_state`."""
-    step, names = _MaskStep(model, mask), ("magnitude", "mask", "frames")
+def net_step_graph(model: Model) -> bytes:
+    """A live model's graph from `magnitude` and `state` to `scores` and `next_state`."""
+    step, names = _NetStep(model), ("magnitude", "scores", "frames")
     return _traced(step, torch.ones(2, 40, model.stft.bins), names, sum(step.sizes))
 
 

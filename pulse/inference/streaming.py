@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pulse.dsp.masking import Masking
 from pulse.dsp.polyphase import quick_resample
 from pulse.dsp.quick_stft import quick_stft
 from pulse.dsp.resample import FILTER_REACH
@@ -28,7 +29,7 @@ class Piece:
     #: Each channel's scores and STFT, (frames, bins), for the frames of this stretch.
     scores: list[np.ndarray]
     spectra: list[np.ndarray]
-    #: For `HarmWatch`, if it was asked for and the model has a witness.
+    #: For `HarmWatch`, if it was asked for and the model has a harm net.
     harm: np.ndarray | None
 
 
@@ -52,6 +53,10 @@ class Streamer:
         if not (self.piece_seconds or 0) >= 0:
             raise PulseError(f"piece_seconds is {self.piece_seconds}; give a length above 0")
 
+    @property
+    def masking(self) -> Masking:
+        return self.model.masking(self.mask)
+
     def watched(self, audio: np.ndarray, rate: int) -> tuple[np.ndarray, HarmWatch]:
         """Enhance (samples, channels), and check for harm."""
         parts, watch = [audio[:0]], HarmWatch(self.model.frame_seconds)
@@ -70,8 +75,8 @@ class Streamer:
         """
         model, hop = self.model, self.model.stft.hop_length
         unit = math.lcm(hop * BLOCK_FRAMES, model.sample_rate // math.gcd(rate, model.sample_rate))
-        witness = model.witness if checks else None
-        reach = max(net.context_frames for net in (model.net, witness) if net) * hop
+        harm_net = model.harm_net if checks else None
+        reach = max(net.context_frames for net in (model.net, harm_net) if net) * hop
         reach += self._transform_reach(rate)
         values_a_second = max(rate, model.sample_rate) * read(0, 0).shape[1]
         usual = max(2 * reach, _PIECE_VALUES * model.sample_rate / values_a_second)
@@ -84,14 +89,14 @@ class Streamer:
         while start < first + len(audio):
             kept = slice(start - first, start - first + size)
             frames = slice(*(n * model.sample_rate // rate // hop for n in (kept.start, kept.stop)))
-            channels = (self._channel(column, rate, frames, bool(witness)) for column in audio.T)
+            channels = (self._channel(column, rate, frames, bool(harm_net)) for column in audio.T)
             enhanced, scores, spectra, harm = zip(*channels, strict=True)
             yield Piece(
                 audio[kept],
                 np.stack([channel[kept] for channel in enhanced], 1),
                 list(scores),
                 list(spectra),
-                np.stack(harm) if witness else None,
+                np.stack(harm) if harm_net else None,
             )
             start += size
             more = read(first + len(audio), start + size + margin)
@@ -115,11 +120,11 @@ class Streamer:
         heard = slice(first := max(0, frames.start - spill), frames.stop + spill)
         own = slice(frames.start - first, frames.stop - first)
         if checks:
-            scores, opinion = model.witnessed_scores(spectrum, heard)
+            scores, opinion = model.checked_scores(spectrum, heard)
         else:
             scores, opinion = model.scores(spectrum, heard), None
-        mask, masked = model.to_mask(scores, self.mask).numpy(), np.zeros_like(spectrum)
-        np.multiply(spectrum[heard], mask, out=masked[heard])
+        masked = np.zeros_like(spectrum)
+        masked[heard] = self.masking.apply(spectrum[heard], scores)
         kept = istft(masked, len(inner), model.stft)
         if self.keep_above_band:
             enhanced = audio - quick_resample(inner - kept, model.sample_rate, rate)[: len(audio)]
@@ -127,9 +132,10 @@ class Streamer:
             enhanced = quick_resample(kept, model.sample_rate, rate)[: len(audio)]
         harm = None
         if opinion is not None:
-            harm = evidence(spectrum[frames], self.limited(mask[own], 1), opinion[own])
-        return self.limited(enhanced, audio), scores[own].numpy(), spectrum[frames], harm
+            mask = self.limited(self.masking.mask(scores[own]), 1)
+            harm = evidence(spectrum[frames], mask, opinion[own])
+        return self.limited(enhanced, audio), scores[own], spectrum[frames], harm
 
     def _transform_reach(self, rate: int) -> int:
-        """Samples at the model's rate over which the STFT and the resampling spread a change."""
+        """The model's samples over which the STFT and the resampling spread a change."""
         return self.model.stft.n_fft + 2 * FILTER_REACH * math.ceil(self.model.sample_rate / rate)

@@ -10,7 +10,7 @@ BinLoss = Callable[[Tensor, int], Tensor]
 
 
 def sigmoid_loss(scores: Tensor, label: int) -> Tensor:
-    """sigmoid(-y f) for the label y: +1 is noise and -1 is signal."""
+    """Eq. 2 of the paper: sigmoid(-y f) for the label y. +1 is noise and -1 is signal."""
     return torch.sigmoid(-label * scores)
 
 
@@ -33,7 +33,7 @@ def pu_risk_terms(
         positive = prior * mean_P w l(f, +1)
         negative = mean_U w l(f, -1) - prior * mean_P w l(f, -1)
 
-    With STFT magnitudes as the weights w, this is the paper's weighted loss.
+    With STFT magnitudes as the weights w, this is the paper's Eq. 7 with the loss of Eq. 11.
     """
     positive = prior * (noise_weights * loss(noise_scores, +1)).mean()
     noise_as_signal = prior * (noise_weights * loss(noise_scores, -1)).mean()
@@ -60,19 +60,14 @@ def convex_risk_terms(
     return torch.stack([noise, (noisy_weights * loss(noisy_scores, -1)).mean()])
 
 
-def nnpu_coefficients(negative: float, beta: float, gamma: float) -> tuple[float, float]:
-    """The factor on each term in Algorithm 1 of Kiryo et al. (2017)."""
-    return (1.0, 1.0) if negative >= -beta else (0.0, -gamma)
-
-
 def nnpu_objective(
     terms: Tensor, *, beta: float = 0.0, gamma: float = 1.0
 ) -> tuple[Tensor, Tensor]:
-    """From `pu_risk_terms`, the value to descend and the non-negative risk to log.
+    """From `pu_risk_terms`, the value to descend and the non-negative risk (Eq. 8) to log.
 
-    They differ: below -beta the step only pushes the negative term back up, which is
-    not the gradient of `positive + max(0, negative)`.
+    They differ: below -beta, Algorithm 1 of Kiryo et al. (2017) only pushes the negative term
+    back up, which is not the gradient of `positive + max(0, negative)`.
     """
-    positive, negative = terms.detach()
-    coefficients = terms.new_tensor(nnpu_coefficients(float(negative), beta, gamma))
-    return terms @ coefficients, positive + negative.clamp_min(0)
+    positive, negative = terms
+    objective = positive + negative if negative >= -beta else -gamma * negative
+    return objective, (positive + negative.clamp_min(0)).detach()

@@ -1,12 +1,10 @@
-"""Training methods, one to a file, and what it takes to write another."""
+"""Training methods, and what it takes to write another."""
 
 from pulse.config.settings import Settings
 from pulse.config.values import boolean, choice, integer, number, setting
 from pulse.data.features import TrainingData
-from pulse.methods.method import Method
+from pulse.methods.base import ClipPhase, Method, Report, TargetedPhase
 from pulse.nets import build_net
-from pulse.phases.clip_phase import ClipPhase, Report
-from pulse.phases.targeted import TargetedPhase
 from pulse.training.phase import Example
 from pulse.training.validation import Selection
 

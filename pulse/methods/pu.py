@@ -1,166 +1,185 @@
-"""PULSE: classify each bin as noise or signal, from noise (P) and noisy (U) clips."""
+"""PULSE (Ito and Sugiyama 2023): classify each bin as noise or signal, with no clean audio.
 
+The bins of noise clips are positive examples (P), and those of noisy clips are unlabelled (U).
+A step draws clips, scores their bins, and descends the risk. The paper's equations are:
+
+    Eq. 2   the sigmoid loss             pulse.losses.sigmoid_loss
+    Eq. 11  its weights, w = |X|         PuPhase.scores_and_weights
+    Eq. 7   the unbiased PU risk         pulse.losses.pu_risk_terms, in PuPhase.terms
+    Eq. 8   the non-negative risk        pulse.losses.nnpu_objective, in PuPhase.objective
+    Eq. 10  the binary mask              pulse.dsp.masking.Masking.mask
+"""
+
+import logging
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pulse.config.keys import NnpuKeys, PatchKeys, PuKeys
 from pulse.config.settings import Settings
-from pulse.config.values import choice, integer, number, setting, word_or
-from pulse.data.features import TrainingData
-from pulse.errors import PulseError
-from pulse.losses.pu_risk import (
-    convex_risk_terms,
-    logistic_loss,
-    nnpu_coefficients,
-    pu_risk_terms,
-    sigmoid_loss,
-)
-from pulse.methods.method import Method
+from pulse.data.features import FeatureSet, TrainingData
+from pulse.data.sampling import draw_centres
+from pulse.losses import logistic_loss, nnpu_objective, pu_risk_terms, sigmoid_loss
+from pulse.losses.pu_risk import convex_risk_terms
+from pulse.methods.base import ClipPhase, Method, Report
+from pulse.methods.checks import Probe
 from pulse.nets import MaskNet, PaperNet, build_net
-from pulse.phases.clip_phase import ClipPhase, Report
-from pulse.phases.folder_check import Probe
-from pulse.phases.paired import PairedPhase
 from pulse.training.phase import Example, Objective
 
+logger = logging.getLogger(__name__)
+# Rumble under a voice is rightly not classed as noise, so in rumble the estimate is low. The mask
+# removes the rumble only if nnPU makes it remove about this share of the magnitude.
+_LEAST_AUTO_PRIOR = 0.37
+_CLIPS_FOR_MEAN_WEIGHT = 256
 
-class PuPhase(PairedPhase):
-    """Clip-wise processing."""
+
+class Pu(Method):
+    def plan(self, settings: Settings, data: TrainingData) -> list[ClipPhase]:
+        net, probe = build_net(settings), Probe.if_needed(settings, data)
+        phase = PatchPuPhase if settings.of(PatchKeys).patches else PuPhase
+        return [*([probe] if probe else []), phase(net, settings, data, probe)]
+
+    def collapse_cause(self, removes_all: bool) -> str:
+        prior = "high" if removes_all else "low"
+        return (
+            f"the prior is too {prior} (try --prior auto), the learning rate is too high, or the "
+            "folders are alike"
+        )
+
+
+class PuPhase(ClipPhase):
+    """Clip-wise processing. An example is one noise clip and one noisy clip, in that order."""
 
     term_count = 2
+    least_auto_prior = _LEAST_AUTO_PRIOR
 
     def __init__(
-        self, net: MaskNet, settings: Settings, data: TrainingData, probe: Sequence[Probe]
+        self, net: MaskNet, settings: Settings, data: TrainingData, probe: Probe | None
     ) -> None:
         super().__init__(net, settings, data)
-        self.keys, self._probe = settings.of(Pu), probe
+        self.keys, self.nnpu = settings.of(PuKeys), settings.of(NnpuKeys)
+        # Its method, since the probe itself would become part of this phase's checkpoint.
+        self._estimate_prior = probe.prior if probe else None
 
-    @property
-    def prior(self) -> float:
-        prior = self.keys.prior
-        return self._probe[0].prior if isinstance(prior, str) else prior
+    def example(self, number: int) -> Example:
+        """Magnitudes (2, frames, bins), and the factor on each clip's weights."""
+        rng, sides = self.draw.rng(number), (self.data.noise, self.data.noisy)
+        clips = [np.abs(self.draw.clip(side, number, rng)) for side in sides]
+        return np.stack(clips), np.array([self.loss_gain(clip) for clip in clips], np.float32)
 
-    def _is_warming_up(self, step: int) -> bool:
-        return step < self.keys.logistic_warmup * self.steps
-
-    def _risk(self, step: int) -> str:
-        # With the logistic loss the unbiased risk has no lower bound, so a warm-up has its own.
-        return self.keys.warmup_risk if self._is_warming_up(step) else self.keys.risk
+    def scores_and_weights(self, batch: Sequence[Tensor], step: int) -> tuple[Tensor, Tensor]:
+        """f(x) and w(x), with P and U along axis 1."""
+        magnitudes, gains = batch
+        crop = self.draw.crop(magnitudes.shape[2], step)
+        weights = magnitudes[:, :, crop] * gains[..., None, None]
+        scores = self.score(self.net.features(magnitudes.flatten(0, 1), crop))
+        weighted = self.settings.method.weighted
+        return scores.reshape(weights.shape), weights if weighted else torch.ones_like(weights)
 
     def terms(self, batch: Sequence[Tensor], step: int) -> Tensor:
+        """The positive and the negative term of the risk."""
         scores, weights = self.scores_and_weights(batch, step)
         is_logistic = self.keys.pu_loss == "logistic" or self._is_warming_up(step)
-        return (convex_risk_terms if self._risk(step) == "convex" else pu_risk_terms)(
+        loss = logistic_loss if is_logistic else sigmoid_loss
+        risk_terms = convex_risk_terms if self._risk(step) == "convex" else pu_risk_terms
+        return risk_terms(
             scores[:, 0],
             scores[:, 1],
-            self.prior,
+            self.prior_at(step),
             noise_weights=weights[:, 0],
             noisy_weights=weights[:, 1],
-            loss=logistic_loss if is_logistic else sigmoid_loss,
+            loss=loss,
         )
 
     def objective(self, terms: Sequence[float], step: int) -> Objective:
-        positive, negative = terms
-        beta, gamma = self.keys.beta, self.keys.gamma
+        """nnPU's branch is decided on the whole batch, so it acts through each term's slope."""
         if self._risk(step) != "nnpu":
-            return Objective((1.0, 1.0), {"loss": positive + negative})
-        log = {"loss": positive + max(0.0, negative), "corrected": float(negative < -beta)}
-        return Objective(nnpu_coefficients(negative, beta, gamma), log)
+            return Objective((1.0, 1.0), {"loss": sum(terms)})
+        totals = torch.tensor(terms, dtype=torch.float64, requires_grad=True)
+        objective, risk = nnpu_objective(totals, beta=self.nnpu.beta, gamma=self.nnpu.gamma)
+        (slopes,) = torch.autograd.grad(objective, totals)
+        log = {"loss": float(risk), "corrected": float(terms[1] < -self.nnpu.beta)}
+        return Objective(tuple(slopes.tolist()), log)
 
-    def report(self) -> Report:
-        return Report(facts={"prior": self.prior})
+    @cached_property
+    def weight_ratio(self) -> float:
+        """mean_P w / mean_U w. The prior times this is the effective prior.
 
+        That is the share of the noisy clips' weight that nnPU makes the mask remove.
+        """
 
-class PatchPuPhase(PuPhase):
-    """Patch-wise processing, on a sample of each clip's patches."""
+        def mean_weight(clips: FeatureSet) -> float:
+            spectra = map(clips.spectrum, clips.spread(_CLIPS_FOR_MEAN_WEIGHT))
+            return float(np.mean([self.loss_gain(s) * np.abs(s).mean() for s in spectra]))
 
-    net: PaperNet
+        method = self.settings.method
+        if not method.weighted or method.weight_scaling == "mean":
+            return 1.0
+        return mean_weight(self.data.noise) / mean_weight(self.data.noisy)
+
+    @property
+    def prior(self) -> float:
+        if not isinstance(self.nnpu.prior, str):
+            return self.nnpu.prior
+        assert self._estimate_prior
+        return max(self.least_auto_prior, self._estimate_prior()) / self.weight_ratio
+
+    def prior_at(self, step: int) -> float:
+        """Only at an effective prior of a half does a new net gain nothing by a constant mask."""
+        warmup = self.keys.prior_warmup * self.steps
+        if step >= warmup:
+            return self.prior
+        start = 0.5 / self.weight_ratio
+        return start + (self.prior - start) * step / warmup
+
+    def _is_warming_up(self, step: int) -> bool:
+        return step < self.nnpu.logistic_warmup * self.steps
+
+    def _risk(self, step: int) -> str:
+        # With the logistic loss the unbiased risk has no lower bound, so a warm-up has its own.
+        return self.nnpu.warmup_risk if self._is_warming_up(step) else self.keys.risk
 
     @property
     def frames_per_example(self) -> int:
-        # A patch costs about as much as twelve bins of a clip.
-        return max(1, 2 * 12 * self.keys.patches // self.settings.stft.bins)
+        return 2 * self.draw.crop_frames
+
+    def before_step(self, step: int) -> None:
+        if not step:
+            effective = self.prior * self.weight_ratio
+            logger.info("The prior is %.3g, and the effective prior %.3g", self.prior, effective)
+
+    def report(self) -> Report:
+        effective = self.prior * self.weight_ratio
+        return Report(facts={"prior": self.prior, "effective_prior": effective})
+
+
+class PatchPuPhase(PuPhase):
+    """The same risk in expectation, from a few of each clip's patches, drawn by their weights."""
+
+    net: PaperNet
 
     def example(self, number: int) -> Example:
         magnitudes, gains = super().example(number)
-        method, rng = self.settings.method, self.draw.rng(number).spawn(1)[0]
+        weighted, rng = self.settings.method.weighted, self.draw.rng(number).spawn(1)[0]
         centres, weights = [], []
         for magnitude, gain in zip(magnitudes, gains, strict=True):
-            bin_weights = magnitude if method.weighted else np.ones_like(magnitude)
-            centres.append(draw_centres(bin_weights, self.keys.patches, rng))
-            weights.append(gain * bin_weights.mean() if method.weighted else 1.0)
+            bin_weights = magnitude if weighted else np.ones_like(magnitude)
+            centres.append(draw_centres(bin_weights, self.settings.of(PatchKeys).patches, rng))
+            weights.append(gain * bin_weights.mean() if weighted else 1.0)
         return magnitudes, np.stack(centres), np.array(weights, np.float32)
 
     def scores_and_weights(self, batch: Sequence[Tensor], step: int) -> tuple[Tensor, Tensor]:
         magnitudes, centres, weights = batch
-        features = self.net.features(magnitudes.flatten(0, 1))
-        patches = cut_patches(features, centres.flatten(0, 1), self.net.reach)
-        return self.net.score_patches(patches).view(centres.shape[:3]), weights.unsqueeze(-1)
+        patches = self.net.patches(magnitudes.flatten(0, 1), centres.flatten(0, 1))
+        with self.autocast():
+            scores = self.net.score_patches(patches).float()
+        return scores.view(centres.shape[:3]), weights.unsqueeze(-1)
 
-
-def draw_centres(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(count, 2) frames and bins, each drawn in proportion to its weight.
-
-    A weighted mean over bins is the mean weight times an expectation under the weights,
-    so patches drawn this way and given the mean weight have the clip-wise risk.
-    """
-    # Stratified draws of the frame lower the variance.
-    frame_totals = np.cumsum(weights.sum(1), dtype=np.float64)
-    quantiles = (np.arange(count) + rng.random(count)) / count
-    frames = np.searchsorted(frame_totals, quantiles * frame_totals[-1])
-    bin_totals = np.cumsum(weights[frames], axis=1, dtype=np.float64)
-    bins = (bin_totals < rng.random((count, 1)) * bin_totals[:, -1:]).sum(1)
-    return np.stack([frames, bins], 1)
-
-
-def cut_patches(features: Tensor, centres: Tensor, reach: int) -> Tensor:
-    """(clips, frames, bins, 1) and (clips, count, 2) -> (clips * count, size, size, 1)."""
-    size = 2 * reach + 1
-    padded = torch.nn.functional.pad(features[..., 0], (reach,) * 4)
-    windows = padded.unfold(1, size, 1).unfold(2, size, 1)
-    clips = torch.arange(len(features), device=features.device).unsqueeze(1)
-    return windows[clips, centres[..., 0], centres[..., 1]].flatten(0, 1).unsqueeze(-1)
-
-
-class Pu(Method):
-    prior: float | str = setting(
-        0.7,
-        word_or("auto", number(0, 1, open_ends=True)),
-        "share of the noisy audio that is noise, or 'auto' to estimate it",
-    )
-    pu_loss: str = setting("sigmoid", choice("sigmoid", "logistic"), "loss of one bin")
-    logistic_warmup: float = setting(0.0, number(0, 1), "share of steps that use the logistic loss")
-    warmup_risk: str = setting(
-        "nnpu", choice("nnpu", "convex"), "in the warm-up, the non-negative risk or a convex form"
-    )
-    risk: str = setting("nnpu", choice("nnpu", "unbiased"), "non-negative or unbiased PU risk")
-    beta: float = setting(0.0, number(0), "nnPU: how far below zero the negative risk may fall")
-    gamma: float = setting(1.0, number(0), "nnPU: scale of the gradient that corrects it")
-    patches: int = setting(0, integer(0), "pu: patches drawn from a clip; 0 is clip-wise")
-
-    def check(self, settings: Settings) -> None:
-        if self.patches and settings.net.net != "paper":
-            raise PulseError(f"patches need 'net: paper'; set 'patches: 0' for {settings.net.net}")
-        # Remix chooses its teacher's loss and risk itself, and a warm-up has a risk of its own.
-        is_in_force = settings.method.method == "pu" and self.logistic_warmup < 1
-        if is_in_force and (self.pu_loss, self.risk) == ("logistic", "unbiased"):
-            raise PulseError(
-                "with 'pu_loss: logistic', 'risk: unbiased' has no lower bound and diverges; "
-                "set 'risk: nnpu' or 'pu_loss: sigmoid'"
-            )
-
-    def plan(self, settings: Settings, data: TrainingData) -> list[ClipPhase]:
-        net = build_net(settings)
-        probe = self.plan_probe(settings, data)
-        phase = PatchPuPhase if self.patches else PuPhase
-        return [*probe, phase(net, settings, data, probe)]
-
-    def plan_probe(self, settings: Settings, data: TrainingData) -> list[Probe]:
-        """The probe, or an empty list if the settings need none."""
-        is_needed = settings.method.probe_steps or self.prior == "auto"
-        return [Probe(settings, data)] if is_needed else []
-
-    def collapse_cause(self, removes_all: bool) -> str:
-        prior = "high" if removes_all else "low"
-        return f"the prior is too {prior}, the rate is too high, or the folders are alike"
+    @property
+    def frames_per_example(self) -> int:
+        return self.net.frames_like(
+            2 * self.settings.of(PatchKeys).patches, self.settings.stft.bins
+        )

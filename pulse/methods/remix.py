@@ -1,52 +1,47 @@
-"""A PU teacher, then self-training on remixes, after RemixIT (Tzinis et al. 2022)."""
+"""Self-training on plain remixes, after RemixIT (Tzinis et al. 2022).
 
-from collections.abc import Sequence
+It erases sounds that are unlike its targets, so `open_remix.py` is the default.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from pulse.config.keys import SelfTrainingKeys
 from pulse.config.settings import Settings
-from pulse.config.values import boolean, choice, integer, setting
 from pulse.data.features import TrainingData
 from pulse.data.sampling import mean_power, shuffled_index
-from pulse.methods.pu import Pu, PuPhase
-from pulse.nets import CompactNet
-from pulse.phases.clip_phase import ClipPhase
-from pulse.phases.folder_check import Probe
-from pulse.phases.paired import helper_settings
-from pulse.phases.self_training import (
-    LEAST_TARGET_SHARE,
-    TARGET_EXPONENT,
-    MaskFunction,
-    SelfTraining,
-    soft_mask,
-)
+from pulse.methods.base import ClipPhase, Method
+from pulse.methods.checks import Probe
+from pulse.methods.self_training import MaskFunction, SelfTraining, plan_teacher, uncertainty
 from pulse.training.phase import Example
 
 # Masks are computed for a pool of clips at a time, so that neither their memory nor their
 # cost grows with the corpus.
 _POOL_CLIPS, _USES_OF_A_MASK = 768, 12
-# Of this many noisy clips, the one whose target is surest makes the example.
-_CANDIDATES = 3
+# As in config/tuning.py, which explains them.
+_CANDIDATES, _TARGET_EXPONENT, _LEAST_TARGET_POWER = 3, 0.55, 0.05
+
+
+class Remix(Method):
+    def plan(self, settings: Settings, data: TrainingData) -> list[ClipPhase]:
+        has_teacher = settings.of(SelfTrainingKeys).teacher == "pu"
+        probe = Probe.if_needed(settings, data) if has_teacher else None
+        teacher, first_mask = plan_teacher(settings, data, probe)
+        return [*([probe] if probe else []), *teacher, Student(first_mask, settings, data)]
 
 
 class _Label(NamedTuple):
     #: In steps of 1/65535.
     mask: np.ndarray
-    #: The error that a Wiener filter with this mask expects, over the power that it keeps.
-    doubt: float
-
-
-class Teacher(PuPhase):
-    name = "teacher"
+    uncertainty: float
 
 
 class Student(SelfTraining):
+    averaged_steps, screen_patience = 25, 1
+
     def __init__(self, first_mask: MaskFunction, settings: Settings, data: TrainingData) -> None:
-        keys = settings.of(Remix)
-        super().__init__(first_mask, settings, data, keys.rounds, keys.screen_noise)
+        super().__init__(first_mask, settings, data)
         self._masks: dict[int, _Label] = {}
         self._pool = -1
 
@@ -55,14 +50,20 @@ class Student(SelfTraining):
             self.begin_round(step)
             self._masks.clear()
 
-    def noise_clip(self, index: int, rng: np.random.Generator) -> np.ndarray:
-        return self.data.noise.spectrum(self.screen.trusted(index, rng) if self.screen else index)
-
     def example(self, number: int) -> Example:
-        index = min(self._candidates(number), key=lambda index: self._label(index).doubt)
+        index = min(self._candidates(number), key=lambda index: self._label(index).uncertainty)
         noisy = self.data.noisy.spectrum(index)
         target = noisy * (self._label(index).mask * np.float32(1 / 65535))
-        return self.with_noise(target, number, LEAST_TARGET_SHARE * mean_power(noisy))
+        return self.with_noise(target, number, _LEAST_TARGET_POWER * mean_power(noisy))
+
+    def noise_clip(self, index: int, rng: np.random.Generator) -> np.ndarray:
+        suspects = self.screen.suspects() if self.screen else ()
+        while index in suspects:
+            index = int(rng.integers(len(self.data.noise)))
+        return self.data.noise.spectrum(index)
+
+    def is_set_aside(self, noise_clips: np.ndarray) -> np.ndarray:
+        return np.ones(len(noise_clips), bool)
 
     def _candidates(self, number: int) -> list[int]:
         size = min(_POOL_CLIPS, len(self.data.noisy))
@@ -78,42 +79,7 @@ class Student(SelfTraining):
         if index not in self._masks:
             magnitude = np.abs(self.data.noisy.spectrum(index))
             mask = self.mask(self.labelling_mask, magnitude)
-            kept = mask * magnitude
-            doubt = float(np.vdot(kept, magnitude - kept) / (np.vdot(kept, kept) + 1e-30))
-            mask = mask**TARGET_EXPONENT if self.round else mask
-            self._masks[index] = _Label((mask * 65535).astype(np.uint16), doubt)
+            gain = mask**_TARGET_EXPONENT if self.round else mask
+            label = _Label((gain * 65535).astype(np.uint16), uncertainty(mask, magnitude))
+            self._masks[index] = label
         return self._masks[index]
-
-
-def wiener_mask(magnitude: Tensor) -> Tensor:
-    """A filter with no training: it takes each bin's 30th percentile as its noise floor."""
-    power = magnitude.square()
-    # For Gaussian noise, that percentile is -ln(0.7) of the mean power.
-    noise = power.quantile(0.3, dim=1, keepdim=True) / -np.log(0.7)
-    smooth = torch.nn.functional.avg_pool2d(power, 3, 1, 1, count_include_pad=False)
-    return (1 - 1.5 * noise / smooth.clamp_min(1e-30)).clamp_min(0)
-
-
-class Remix(Pu):
-    teacher: str = setting("pu", choice("pu", "filter"), "remix: source of the first targets")
-    teacher_steps: int = setting(150, integer(1), "remix: steps for the PU teacher", is_length=True)
-    rounds: int = setting(8, integer(1), "remix: sets of targets, the teacher's included")
-    screen_noise: bool = setting(
-        False, boolean, "remix: set aside noise-only clips that seem to hold the wanted sound"
-    )
-
-    def plan(self, settings: Settings, data: TrainingData) -> list[ClipPhase]:
-        probe = self.plan_probe(settings, data) if self.teacher == "pu" else []
-        teacher, first_mask = self.plan_teacher(settings, data, probe)
-        return [*probe, *teacher, Student(first_mask, settings, data)]
-
-    def plan_teacher(
-        self, settings: Settings, data: TrainingData, probe: Sequence[Probe]
-    ) -> tuple[list[Teacher], MaskFunction]:
-        """The teacher, if it needs training, and the mask that makes the first targets."""
-        if self.teacher == "filter":
-            return [], wiener_mask
-        net = CompactNet(settings.stft.bins, local=True)
-        plain = helper_settings(settings, self.teacher_steps)
-        teacher = Teacher(net, plain.changed(pu_loss="logistic", risk="nnpu"), data, probe)
-        return [teacher], soft_mask(net)

@@ -1,6 +1,6 @@
 """Mask nets: pure torch, from magnitudes (batch, frames, bins) to a score for each bin."""
 
-from pulse.config.parts import load_part
+from pulse.config.keys import load_part
 from pulse.config.settings import Settings
 from pulse.nets.compact import CompactNet
 from pulse.nets.mask_net import Architecture, MaskNet

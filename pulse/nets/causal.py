@@ -1,13 +1,14 @@
 """The compact net for live use: neither its layers nor its statistics look ahead."""
 
+from dataclasses import asdict
+
 import torch
 from torch import Tensor
 
+from pulse.config.keys import CompactKeys
 from pulse.config.settings import Settings
-from pulse.errors import PulseError
-from pulse.nets.compact import Compact, CompactNet
-from pulse.nets.mask_net import ALL_FRAMES, MaskNet
-from pulse.nets.past import Past
+from pulse.nets.compact import CompactNet, Past
+from pulse.nets.mask_net import ALL_FRAMES, Architecture, MaskNet
 from pulse.nets.window import BLOCK_FRAMES, DYNAMIC_RANGE, SILENCE, pooled
 
 _WINDOW_FRAMES = 112
@@ -58,12 +59,6 @@ class CausalNet(CompactNet):
         return self.score_after(trailing_features(magnitude, past), past)
 
 
-class Causal(Compact):
-    def check(self, settings: Settings) -> None:
-        stft = settings.stft
-        if stft.hop_length not in (0, stft.n_fft // 2):
-            raise PulseError("'net: causal' needs a hop_length of half of n_fft; set it to auto")
-
+class Causal(Architecture):
     def build(self, settings: Settings, outputs: int) -> MaskNet:
-        bins = settings.stft.bins
-        return CausalNet(bins, outputs, width=self.width, fine_layers=self.fine_layers)
+        return CausalNet(settings.stft.bins, outputs, **asdict(settings.of(CompactKeys)))

@@ -1,13 +1,15 @@
 """A small, fast mask net that is independent of the recording level."""
 
+from collections.abc import Iterable
+from dataclasses import asdict
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pulse.config.keys import CompactKeys, FloorKeys
 from pulse.config.settings import Settings
-from pulse.config.values import boolean, integer, setting
 from pulse.nets.mask_net import ALL_FRAMES, Architecture, MaskNet
-from pulse.nets.past import Past
 from pulse.nets.window import (
     DYNAMIC_RANGE,
     SILENCE,
@@ -21,6 +23,27 @@ from pulse.nets.window import (
 
 _PLANES = 3
 _FOLD = 4
+
+
+class Past:
+    """The state of a causal net: the last frames that entered each layer, in their order.
+
+    One pass through the net uses up `earlier`, and leaves the next pass's in `kept`.
+    A recording starts with zeros.
+    """
+
+    def __init__(self, earlier: Iterable[Tensor] = ()) -> None:
+        self._earlier = iter(earlier)
+        self.kept: list[Tensor] = []
+
+    def prepend(self, new: Tensor, frames: int) -> Tensor:
+        """(batch, new frames, ...) -> (batch, frames + new frames, ...)."""
+        old = next(self._earlier, None)
+        if old is None:
+            old = new.new_zeros((new.shape[0], frames, *new.shape[2:]))
+        joined = torch.cat([old, new], 1)
+        self.kept.append(joined[:, -frames:])
+        return joined
 
 
 def floor_features(
@@ -171,15 +194,6 @@ class CompactNet(MaskNet):
 
 
 class Compact(Architecture):
-    width: int = setting(16, integer(4, 512), "compact: channels at the finest level")
-    fine_layers: int = setting(0, integer(0, 8), "compact: last layers at the finest level")
-    steady_end: bool = setting(False, boolean, "compact: keep a file's padding out of its floor")
-
     def build(self, settings: Settings, outputs: int) -> MaskNet:
-        return CompactNet(
-            settings.stft.bins,
-            outputs,
-            width=self.width,
-            fine_layers=self.fine_layers,
-            steady_end=self.steady_end,
-        )
+        keys = asdict(settings.of(CompactKeys)) | asdict(settings.of(FloorKeys))
+        return CompactNet(settings.stft.bins, outputs, **keys)

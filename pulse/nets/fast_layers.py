@@ -8,6 +8,8 @@ from torch import Tensor
 from torch.nn import functional
 
 _WIDE_CHANNELS = 32
+# numpy has no bfloat16, so dropout zeroes a unit's bits.
+_BITS = {torch.float32: torch.int32, torch.bfloat16: torch.int16}
 
 
 def convolve(inputs: Tensor, weight: Tensor, bias: Tensor, pad: bool) -> Tensor:
@@ -16,7 +18,7 @@ def convolve(inputs: Tensor, weight: Tensor, bias: Tensor, pad: bool) -> Tensor:
     weight = weight.contiguous(memory_format=torch.channels_last)
     inputs = inputs.contiguous(memory_format=torch.channels_last)
     is_slow = padding == 1 and inputs.is_cpu and weight.shape[0] >= _WIDE_CHANNELS
-    if is_slow and torch.is_grad_enabled():
+    if is_slow and torch.is_grad_enabled() and not torch.is_autocast_enabled("cpu"):
         return _WideConvolution.apply(inputs, weight, bias)
     return functional.conv2d(inputs, weight, bias, padding=padding)
 
@@ -47,7 +49,7 @@ class _WideConvolution(torch.autograd.Function):
 
 def relu_dropout(hidden: Tensor, rate: float) -> Tensor:
     """ReLU and then dropout, in place. The rate is rounded to a multiple of 1/65536."""
-    if hidden.is_cpu and hidden.dtype == torch.float32:
+    if hidden.is_cpu and hidden.dtype in _BITS:
         return _ReluDropout.apply(hidden.contiguous(memory_format=torch.channels_last), rate)
     return functional.dropout(hidden.relu_(), rate)
 
@@ -57,7 +59,7 @@ class _ReluDropout(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, hidden: Tensor, rate: float) -> Tensor:
-        values = hidden.detach().permute(0, 2, 3, 1).view(-1).numpy()
+        values = hidden.detach().permute(0, 2, 3, 1).view(-1).view(_BITS[hidden.dtype]).numpy()
         # Seeded from torch's generator, so that torch.manual_seed governs it.
         generator = np.random.SFC64(int(torch.randint(1 << 62, ())))
         draws = generator.random_raw(len(values) // 4 + 1).view(np.uint16)[: len(values)]

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from pulse.config.parts import Part
+from pulse.config.keys import Part
 from pulse.config.settings import Settings
 from pulse.errors import PulseError
 from pulse.nets.window import STATISTICS_REACH
@@ -37,6 +37,10 @@ class MaskNet(nn.Module):
             )
         return head
 
+    def collapse_cause(self) -> str | None:
+        """Why this net is likely to give a constant mask, if it is."""
+        return None
+
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
         """(batch, frames, bins) -> (batch, chosen frames, bins, planes). Has no weights."""
         raise NotImplementedError
@@ -51,7 +55,7 @@ class MaskNet(nn.Module):
 
 
 class Architecture(Part):
-    """What `net:` names in a YAML: the keys of a kind of net, and how to build one."""
+    """What `net:` names in a YAML: how to build a kind of net."""
 
     kind = "net"
 

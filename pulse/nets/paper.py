@@ -1,21 +1,30 @@
 """The 11-layer CNN of Ito and Sugiyama (2023)."""
 
+from dataclasses import asdict
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pulse.config.keys import PaperKeys, PatchKeys
 from pulse.config.settings import Settings
-from pulse.config.values import boolean, choice, number, setting
 from pulse.nets.fast_layers import convolve, relu_dropout
 from pulse.nets.mask_net import ALL_FRAMES, Architecture, MaskNet
-from pulse.nets.window import block_mean, block_of_each_frame, sliding_mean
+from pulse.nets.window import (
+    block_mean,
+    block_of_each_frame,
+    log_floor,
+    sliding_mean,
+    without_lone_frame,
+)
 
 _CHANNELS = (1, 8, 8, 16, 16, 32, 32, 64, 64, 128, 128)
 _KERNELS = (3, 3, 3, 3, 3, 3, 3, 3, 1, 1, 1)
 _COMPRESSION = 15
 _HAMMING_MEAN_SQUARE = 0.3974
+# Compressed magnitudes, relative to the noise floor, lie within about 0.125 of 0.9.
+_FLOOR_CENTRE, _FLOOR_GAIN = 0.9, 8.0
 
 
 class PaperNet(MaskNet):
@@ -26,7 +35,8 @@ class PaperNet(MaskNet):
         all_3x3: Use 3 x 3 kernels in every layer, as the paper's baselines do.
         pad_input: Pad a clip once, not at every layer, so that its edges score as patches do.
         compression: "power" raises magnitudes to 1/15; "divide" divides them by 15.
-        input_norm: Over a sliding window: "level" scales the audio to unit variance;
+        input_norm: Over a sliding window: "floor" divides the magnitudes by the noise floor's
+            level, and centres the compressed input; "level" scales the audio to unit variance;
             "standardise" gives the compressed input zero mean and unit variance.
         init: "default" is torch's initialisation, and "he" that of He et al. (2015).
         dropout: Rate after every layer but the last.
@@ -69,6 +79,11 @@ class PaperNet(MaskNet):
     def last_layer(self) -> nn.Module:
         return self.layers[-1]
 
+    def collapse_cause(self) -> str | None:
+        if self.input_norm in ("floor", "standardise"):
+            return None
+        return "its input is almost constant; set 'input_norm: floor' and 'init: he'"
+
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
         block = block_of_each_frame(magnitude)
 
@@ -81,11 +96,16 @@ class PaperNet(MaskNet):
         if self.input_norm == "level":
             window_energy = _HAMMING_MEAN_SQUARE * 2 * (magnitude.shape[2] - 1)
             magnitude = magnitude * (window_energy**0.5 / local_rms(magnitude))
+        if self.input_norm == "floor":
+            floor = log_floor(block_mean(without_lone_frame(magnitude.square())))
+            magnitude = magnitude * (floor.exp().mean(2, keepdim=True) + 1e-24).rsqrt()[:, block]
         if self.compression == "divide":
             plane = magnitude / _COMPRESSION
         else:
             # Three times as fast as a fractional power.
             plane = (magnitude.clamp_min(1e-30).log() / _COMPRESSION).exp()
+        if self.input_norm == "floor":
+            plane = _FLOOR_GAIN * (plane - _FLOOR_CENTRE)
         if self.input_norm == "standardise":
             level = local_mean(plane.mean(2, keepdim=True))
             centred = plane - level
@@ -97,6 +117,19 @@ class PaperNet(MaskNet):
         if self.pad_input:
             return self._run(functional.pad(features, (0, 0) + (self.reach,) * 4), pad=False)
         return self._run(features, pad=True)
+
+    def patches(self, magnitude: Tensor, centres: Tensor) -> Tensor:
+        """The features round `centres`, (clips, count, 2), as (clips * count, size, size, 1)."""
+        size = 2 * self.reach + 1
+        padded = functional.pad(self.features(magnitude)[..., 0], (self.reach,) * 4)
+        windows = padded.unfold(1, size, 1).unfold(2, size, 1)
+        clips = torch.arange(len(padded), device=padded.device).unsqueeze(1)
+        return windows[clips, centres[..., 0], centres[..., 1]].flatten(0, 1).unsqueeze(-1)
+
+    @staticmethod
+    def frames_like(patches: int, bins: int) -> int:
+        """The frames of a clip that cost as much as that many patches, at twelve bins each."""
+        return max(1, 12 * patches // bins)
 
     def score_patches(self, patches: Tensor) -> Tensor:
         """Patches of `features`, (count, 17, 17, 1) -> their centres' scores (count, outputs)."""
@@ -122,36 +155,10 @@ class PaperNet(MaskNet):
 
 class Paper(Architecture):
     all_3x3 = False
-    compression: str = setting(
-        "power", choice("power", "divide"), "paper: magnitude to the power 1/15, or divided by 15"
-    )
-    input_norm: str = setting(
-        "none",
-        choice("none", "level", "standardise"),
-        "paper: normalise the input over a sliding window",
-    )
-    init: str = setting("default", choice("default", "he"), "paper: initialisation of the weights")
-    dropout: float = setting(0.2, number(0, 0.9), "paper: dropout rate")
-    channel_dropout: bool = setting(False, boolean, "paper: drop whole channels")
-    batch_norm: bool = setting(False, boolean, "paper: batch norm in place of dropout")
 
     def build(self, settings: Settings, outputs: int) -> MaskNet:
-        return PaperNet(
-            outputs,
-            all_3x3=self.all_3x3,
-            pad_input=settings.own["patches"] > 0,
-            compression=self.compression,
-            input_norm=self.input_norm,
-            init=self.init,
-            dropout=self.dropout,
-            channel_dropout=self.channel_dropout,
-            batch_norm=self.batch_norm,
-        )
-
-    def collapse_cause(self) -> str | None:
-        if self.input_norm == "standardise":
-            return None
-        return "its input is almost constant; set 'input_norm: standardise' and 'init: he'"
+        pad_input, keys = settings.of(PatchKeys).patches > 0, asdict(settings.of(PaperKeys))
+        return PaperNet(outputs, all_3x3=self.all_3x3, pad_input=pad_input, **keys)
 
 
 class Paper3x3(Paper):

@@ -1,18 +1,27 @@
 """An experiment's folder, and whether a command may train in it."""
 
 import hashlib
+import logging
 import math
+import zipfile
 from contextlib import AbstractContextManager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from pulse.config.settings import Settings, setting_fields
+from pulse.config.keys import METHODS
+from pulse.config.settings import Settings, as_stored, setting_fields
 from pulse.data.datadir import TRAINING_SETS
 from pulse.errors import PulseError
 from pulse.io.files import read_json, write_json
 from pulse.io.locks import exclusive
 from pulse.recipe.stamps import require_stage
+
+logger = logging.getLogger(__name__)
+_UNFINISHED = (
+    "A longer training was begun and has not finished, so this is still the model of step {}. "
+    "Run stage 3 again to finish it."
+)
 
 
 class Experiment:
@@ -25,6 +34,8 @@ class Experiment:
         self.config = folder / "config.yaml"
         self._identity = folder / "identity.json"
         self._summary = folder / "training.json"
+        #: There while a finished model is being trained further.
+        self._unfinished = folder / ".unfinished"
 
     @property
     def has_started(self) -> bool:
@@ -32,12 +43,20 @@ class Experiment:
 
     @property
     def is_trained(self) -> bool:
+        return self.has_model and not self._unfinished.exists()
+
+    @property
+    def has_model(self) -> bool:
+        """Whether some training has finished, though a longer one may have begun since."""
         return self.model.exists() and self._summary.exists()
 
     def summary(self) -> dict[str, Any]:
-        if not self.is_trained:
+        if not self.has_model:
             raise PulseError(f"{self.model}: missing, or still in training; run stage 3 first")
-        return read_json(self._summary)
+        summary = read_json(self._summary)
+        if self._unfinished.exists():
+            summary["warnings"].append(_UNFINISHED.format(summary["selected_step"]))
+        return summary
 
     def model_digest(self) -> str:
         self.summary()
@@ -52,11 +71,17 @@ class Experiment:
         # Keys that came after the experiment had their defaults in it.
         keys = setting_fields(settings.method.method, settings.net.net)
         before = {name: key.default for name, key in keys.items()} | saved["settings"]
-        lengths = [name for name, key in keys.items() if key.metadata["is_length"]]
+        now = {k: v for k, v in wanted["settings"].items() if k not in settings.unread_keys}
+        lengths = [name for name in now if keys[name].metadata["is_length"]]
         differences = [
             f"{key} was {before[key]} and is now {value}"
-            for key, value in wanted["settings"].items()
+            for key, value in now.items()
             if value != before[key] and not (key in lengths and _is_longer(key, value, before[key]))
+        ]
+        differences += [
+            f"{name} in config/tuning.py was {value} and is now {wanted['tuning'][name]}"
+            for name, value in saved.get("tuning", {}).items()
+            if wanted["tuning"].get(name, value) != value
         ]
         changed = [
             name for name, digest in wanted["data"].items() if saved["data"].get(name) != digest
@@ -68,21 +93,29 @@ class Experiment:
                 f"{self.folder}: holds another experiment ({'; '.join(differences)}); "
                 "use a new --tag, or delete the folder"
             )
-        lengthened = any(wanted["settings"][key] != before[key] for key in lengths)
-        if lengthened and not any(self.checkpoints.glob("*.pt")):
-            raise PulseError(f"{self.checkpoints}: gone, so training cannot go on; use a new --tag")
-        return lengthened or not self.is_trained
+        lengthened = any(now[key] != before[key] for key in lengths)
+        is_damaged = _is_damaged(self.model)
+        if (lengthened or is_damaged) and not any(self.checkpoints.glob("*.pt")):
+            task = f"the damaged {self.model.name} cannot be rebuilt" if is_damaged else None
+            raise PulseError(
+                f"{self.checkpoints}: gone, so {task or 'training cannot go on'}; use a new --tag"
+            )
+        return lengthened or is_damaged or not self.is_trained
 
     def begin_training(self, settings: Settings, dump: Path) -> None:
         # Stages 4 and 5 read no YAML, and need not wait for its libraries.
         from pulse.config.parsing import write_yaml
 
-        self._summary.unlink(missing_ok=True)
+        if _is_damaged(self.model):
+            logger.warning("%s: damaged, so it is rebuilt from its checkpoint", self.model)
+        if self._summary.exists():
+            self._unfinished.touch()
         write_json(self._identity, _identity(settings, dump))
         write_yaml(self.config, settings)
 
     def finish_training(self, summary: dict[str, Any]) -> None:
         write_json(self._summary, summary)
+        self._unfinished.unlink(missing_ok=True)
 
     def training_lock(self) -> AbstractContextManager[None]:
         refusal = f"{self.folder}: another job is training here; wait, or stop it"
@@ -91,21 +124,40 @@ class Experiment:
 
 def harm_in_words(summary: dict[str, Any]) -> str:
     return (
-        f"Check for harm: {summary['suspect_clips']:.0%} of the noisy clips lose sound that is "
-        f"unlike your noise, and {summary['probe_sounds_lost']:.0%} of made-up test sounds are lost"
+        f"Check for harm: it flags {summary['suspect_clips']:.0%} of the noisy clips, and "
+        f"{summary['probe_sounds_lost']:.0%} of synthetic test sounds are lost. It misses faint "
+        "and steady sounds, so listen to the output"
     )
 
 
 def _identity(settings: Settings, dump: Path) -> dict[str, Any]:
     require_stage(dump, 2)
     contents = read_json(dump / "dump.json")
-    if contents["stft"] != asdict(settings.stft) or contents["clips"] != asdict(settings.clips):
+    if contents["stft"] != as_stored(settings.stft) or contents["clips"] != as_stored(
+        settings.clips
+    ):
         raise PulseError(f"{dump}: made with other clip or STFT settings; run stages 1 and 2 first")
     data = {name: contents["digests"][name]["audio"] for name in TRAINING_SETS}
     if settings.uses_references:
         data["the clean references"] = contents["digests"]["train_noisy"]["clean"]
     free = asdict(settings.run)
-    return {"settings": {k: v for k, v in settings.flat().items() if k not in free}, "data": data}
+    entry = METHODS.get(settings.method.method)
+    return {
+        "settings": {key: value for key, value in settings.flat().items() if key not in free},
+        "tuning": asdict(entry.tuning) if entry and entry.tuning else {},
+        "data": data,
+    }
+
+
+def _is_damaged(model: Path) -> bool:
+    """A model file is a zip archive, whose checksums need no torch."""
+    try:
+        with zipfile.ZipFile(model) as archive:
+            return archive.testzip() is not None
+    except FileNotFoundError:
+        return False
+    except (zipfile.BadZipFile, NotImplementedError, EOFError, ValueError):
+        return True
 
 
 def _is_longer(key: str, now: Any, before: Any) -> bool:

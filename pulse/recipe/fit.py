@@ -2,27 +2,48 @@
 
 import copy
 import logging
-from collections.abc import Callable
-from dataclasses import asdict
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from itertools import takewhile
 from typing import Any
 
 import torch
 
+from pulse.config.keys import load_part
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
 from pulse.inference.model import Model
-from pulse.methods.method import chosen_method, plan_phases
+from pulse.methods.base import ClipPhase, Method, Report
+from pulse.methods.checks import with_checks
 from pulse.nets import chosen_architecture
-from pulse.phases.clip_phase import Report
 from pulse.recipe.experiment import Experiment, harm_in_words
 from pulse.training.checkpoints import Checkpoints
-from pulse.training.diagnosis import bandwidth_warnings, collapse_warning
+from pulse.training.diagnosis import bandwidth_warnings, collapse_of
 from pulse.training.harm_review import review_harm
 from pulse.training.ranks import Ranks
 from pulse.training.trainer import Order, Trainer
 from pulse.training.validation import Validation
 
 logger = logging.getLogger(__name__)
+# A mask that is constant this early has not collapsed: it has yet to learn.
+_STEPS_TO_LEARN = 100
+# Training stops once the mask has been constant for this share of the steps.
+_PATIENCE = 0.1
+_LOOKS_FOR_A_COLLAPSE = 8
+_SECONDS_TO_FORECAST, _DAY = 5, 86_400
+_QUICKER = (
+    "Use GPUs (--ngpu), or run the paper's method in minutes on a CPU with "
+    "--conf conf/pulse_cpu.yaml."
+)
+
+
+def chosen_method(settings: Settings) -> Method:
+    return settings.of(load_part("method", settings.method.method))
+
+
+def plan_phases(settings: Settings, data: TrainingData) -> list[ClipPhase]:
+    return with_checks(chosen_method(settings).plan(settings, data), settings, data)
 
 
 class Fit:
@@ -41,26 +62,40 @@ class Fit:
         checkpoints = Checkpoints(experiment.checkpoints)
         self.trainer = Trainer(phases, self, checkpoints, ranks, settings.run.micro_batch)
         self.report = Report()
+        self._forecast = _Forecast(phases[-1].steps)
 
     def run(self, poll: Callable[[], Order]) -> bool:
         """Train, asking `poll` after each step. False if that stopped it."""
+
+        def after_step() -> Order:
+            self._forecast.update(self.trainer.records[-1].step)
+            return poll()
+
         self._take(Report(bandwidth_warnings(self.data, self.settings.clips.sample_rate)))
-        is_finished = self.trainer.run(poll, lambda phase: self._take(phase.report()))
+        is_finished = self.trainer.run(after_step, lambda phase: self._take(phase.report()))
         if is_finished:
             self._write_results()
         return is_finished
 
     def is_due(self, step: int) -> bool:
+        phase, count = self.trainer.phases[-1], self.settings.train.validations
         if self.selection.name == "last" and not self.settings.run.keep_snapshots:
-            return False
-        phase = self.trainer.phases[-1]
-        if count := self.settings.train.validations:
+            # Nothing is being chosen, so this only looks for a collapse.
+            if step < _STEPS_TO_LEARN:
+                return False
+            count = _LOOKS_FOR_A_COLLAPSE
+        if count:
             return step * count // phase.steps > (step - 1) * count // phase.steps
         return step % phase.steps_per_epoch == 0
 
     def judge(self, step: int) -> tuple[dict[str, Any], dict[str, float]]:
-        result = self.selection.validate(self.model, self.ranks)
+        with self.trainer.phases[-1].autocast():
+            result = self.selection.validate(self.model, self.ranks)
+            if step >= _STEPS_TO_LEARN:
+                result = replace(result, collapse=self._agreed_collapse(result))
         values = {"kept_bins": result.kept_bins, "kept_energy": result.kept_energy}
+        if result.collapse:
+            values["constant_mask"] = 1
         if result.silent:
             values["silent_clips"] = result.silent
         if result.mean is not None:
@@ -68,6 +103,18 @@ class Fit:
         if self.settings.run.keep_snapshots and self.ranks.is_first:
             self.model.save(self.experiment.snapshots / f"{step:08d}.pt")
         return asdict(result), values
+
+    def _agreed_collapse(self, result: Validation) -> str | None:
+        """Ranks round differently, and must all stop or all go on."""
+        collapse = collapse_of(self.model, self.data.noisy, result)
+        votes = self.ranks.sum(torch.tensor([float(collapse is not None)]))
+        return collapse if votes.item() == self.ranks.size else None
+
+    def gives_up(self, history: Sequence[dict[str, Any]]) -> bool:
+        validations = [line for line in reversed(history) if "kept_bins" in line]
+        constant = list(takewhile(lambda line: "constant_mask" in line, validations))
+        patience = max(_STEPS_TO_LEARN, _PATIENCE * self.trainer.phases[-1].steps)
+        return bool(constant) and constant[0]["step"] - constant[-1]["step"] >= patience
 
     def prefers(self, new: dict[str, Any], best: dict[str, Any]) -> bool:
         return self.selection.prefers(Validation(**new), Validation(**best))
@@ -82,9 +129,32 @@ class Fit:
         for warning in report.warnings:
             logger.warning("%s", warning)
 
-    def _collapse_cause(self, removes_all: bool) -> str:
-        of_net = chosen_architecture(self.settings).collapse_cause()
-        return of_net or self.method.collapse_cause(removes_all)
+    def _collapse_warnings(self, collapse: str | None) -> list[str]:
+        record, steps = self.trainer.records[-1], self.trainer.phases[-1].steps
+        assert record.best is not None
+        warnings = []
+        if collapse:
+            warnings.append(f"The model has collapsed: it {self._symptom_and_cause(collapse)}")
+        if record.gave_up or (not collapse and "constant_mask" in record.history[-1]):
+            last = "keeps" if record.history[-1]["kept_bins"] > 0.97 else "removes"
+            end = f"stopped at step {record.step} of {steps}" if record.gave_up else "ended"
+            cause = "." if collapse else f" that {self._symptom_and_cause(last)}"
+            warnings.append(
+                f"Training {end} with a constant mask{cause} The model is the best checkpoint, "
+                f"that of step {record.best['step']}."
+            )
+        return warnings
+
+    def _symptom_and_cause(self, collapse: str) -> str:
+        if (steps := self.trainer.phases[-1].steps) < _STEPS_TO_LEARN:
+            cause = f"it was trained for only {steps} step{'s' * (steps != 1)}"
+        else:
+            cause = (
+                chosen_architecture(self.settings).collapse_cause()
+                or self.model.net.collapse_cause()
+                or self.method.collapse_cause(collapse == "removes")
+            )
+        return f"{collapse} nearly every bin. Likely cause: {cause}."
 
     def _write_results(self) -> None:
         records = self.trainer.records
@@ -94,11 +164,12 @@ class Fit:
             return
         model = Model(copy.deepcopy(self.model.net), self.settings, self.report.tensors)
         model.net.load_state_dict(best["weights"])
-        validation, steps = Validation(**best["validation"]), self.trainer.phases[-1].steps
-        collapse = collapse_warning(model, self.data.noisy, validation, steps, self._collapse_cause)
-        self._take(Report([collapse] if collapse else []))
-        if model.witness:
-            self._take(Report(*review_harm(model, self.data)))
+        validation = Validation(**best["validation"])
+        collapse = validation.collapse or collapse_of(model, self.data.noisy, validation)
+        self._take(Report(self._collapse_warnings(collapse)))
+        if model.harm_net:
+            with self.trainer.phases[-1].autocast():
+                self._take(Report(*review_harm(model, self.data)))
             logger.info("%s", harm_in_words(self.report.facts))
         model.save(self.experiment.model)
         self.experiment.finish_training(
@@ -116,3 +187,36 @@ class Fit:
             }
         )
         logger.info("Wrote %s, from step %d", self.experiment.model, best["step"])
+
+
+class _Forecast:
+    """Says once how long the main phase will take."""
+
+    def __init__(self, steps: int) -> None:
+        self._steps = steps
+        #: The first step that was seen to end, and when. It is slower than the others.
+        self._first: tuple[int, float] | None = None
+        self._last_step: int | None = None
+        self._is_said = False
+
+    def update(self, step: int) -> None:
+        has_advanced, self._last_step = step != self._last_step, step
+        if self._is_said or not step:
+            return
+        if not self._first or not has_advanced:
+            self._first = step, time.monotonic()
+            return
+        done, seconds = step - self._first[0], time.monotonic() - self._first[1]
+        if seconds >= _SECONDS_TO_FORECAST:
+            self._is_said, left = True, seconds / done * (self._steps - step)
+            text = f"Expected time: {_duration(left)} more, at {seconds / done:.2g} s a step"
+            if left < _DAY:
+                logger.info("%s", text)
+            else:
+                logger.warning("%s. %s", text, _QUICKER)
+
+
+def _duration(seconds: float) -> str:
+    units = (("days", _DAY), ("hours", 3600), ("minutes", 60))
+    unit, length = next((u for u in units if seconds >= 2 * u[1]), ("seconds", 1))
+    return f"about {seconds / length:.0f} {unit}"

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from pulse.config.scale import Scale
-from pulse.config.settings import AUTO_KEYS, Settings
+from pulse.config.settings import AUTO_KEYS, Settings, as_stored
 from pulse.data.datadir import MIX_LIST, is_datadir, read_datadir
 from pulse.io.digests import digest
 from pulse.io.files import read_json, write_json
@@ -70,7 +70,10 @@ class Places:
     @classmethod
     def of(cls, data: Path, settings: Settings) -> "Places":
         settings = fitted_to_data(settings, data)
-        key, stft = digest(asdict(settings.clips), mixes_first_noise(data, settings)), settings.stft
+        key, stft = (
+            digest(as_stored(settings.clips), mixes_first_noise(data, settings)),
+            settings.stft,
+        )
         clips = data.with_name(f"{data.name}-clips-{key[:6]}")
         dump = f"{clips.name}-{stft.window}-{stft.n_fft}-{stft.hop_length}"
         return cls(data, clips, data.parents[1] / "dump" / dump)
@@ -88,11 +91,14 @@ class DataRequest:
 
     def find(self) -> Path | None:
         """What this tag's stage 0 last made of these options; its own data; or anyone's."""
-        for name in (_PREPARED, _OWN) if self.options else (_OWN, _PREPARED):
-            if (path := self.experiment / name).exists():
-                record = read_json(path)
-                if not self.options or record["request"] == self._key:
-                    return self.store / record["data"]
+        paths = (self.experiment / name for name in (_PREPARED, _OWN))
+        records = [read_json(path) for path in paths if path.exists()]
+        # With no options, stage 0 runs only in a recipe whose own script finds the data.
+        if not self.options and any(record["request"] != self._key for record in records):
+            return self.store / records[-1]["data"]
+        for record in records:
+            if record["request"] == self._key:
+                return self.store / record["data"]
         latest = self._index / (self._key if self.options else self._latest)
         return self.store / read_json(latest)["data"] if latest.exists() else None
 
@@ -120,7 +126,7 @@ class DataRequest:
 
     @property
     def _key(self) -> str:
-        return digest(list(map(os.path.normpath, self.options)), asdict(self.settings.corpus))
+        return digest(list(map(os.path.normpath, self.options)), as_stored(self.settings.corpus))
 
     @property
     def _latest(self) -> str:

@@ -10,7 +10,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from pulse.config.settings import Settings, StftSettings
+from pulse.config.settings import Settings, StftSettings, as_stored
 from pulse.data.datadir import TRAINING_SETS, Utterance, read_datadir
 from pulse.io.digests import digest
 from pulse.io.files import read_json, write_json
@@ -57,7 +57,7 @@ class Cut(ArrayWork[Path]):
 
     def make_fingerprint(self) -> str:
         sources = require_stage(self.data, 0)["fingerprint"]
-        return digest(sources, asdict(self.settings), self.mix_first_noise)
+        return digest(sources, as_stored(self.settings), self.mix_first_noise)
 
     def items(self) -> list[Path]:
         return [self.data]
@@ -71,7 +71,7 @@ class Cut(ArrayWork[Path]):
                 shutil.rmtree(leftover)
         made = make_clips(self.data, self.out, self.settings, self.mix_first_noise)
         made["warnings"] = require_stage(self.data, 0)["warnings"] + made["warnings"]
-        write_json(self.out / _DESCRIPTION, {"settings": asdict(self.settings), **made})
+        write_json(self.out / _DESCRIPTION, {"settings": as_stored(self.settings), **made})
         return made["warnings"], files_below(self.out)
 
     def combine(self, results: list[Any]) -> list[Path]:
@@ -91,7 +91,11 @@ class Dump(ArrayWork[Clip]):
     @cached_property
     def contents(self) -> dict[str, Any]:
         clips = describe_clips(self.clips)
-        return {"stft": asdict(self.stft), "clips": clips["settings"], "digests": clips["digests"]}
+        return {
+            "stft": as_stored(self.stft),
+            "clips": clips["settings"],
+            "digests": clips["digests"],
+        }
 
     def make_fingerprint(self) -> str:
         return digest(self.contents)

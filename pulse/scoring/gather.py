@@ -35,7 +35,8 @@ def gather_markdown(experiments: Sequence[Path]) -> str:
 
 def gather(experiments: Sequence[Path]) -> tuple[Table, list[str]]:
     test_sets: dict[str, list[Results]] = defaultdict(list)
-    for folder in experiments:
+    # `exp/*` also names the tables that sweeps have left there.
+    for folder in [path for path in experiments if not path.is_file()] or experiments:
         if not (folder / "results.json").is_file():
             raise PulseError(f"{folder}: has no results.json; run stage 5 first")
         results = read_json(folder / "results.json")

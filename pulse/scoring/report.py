@@ -153,7 +153,7 @@ def _examples(pairs: Sequence[Pair], clips: Sequence[ClipScores]) -> list[dict[s
 def _suspects(pairs: Sequence[Pair], clips: Sequence[ClipScores]) -> list[dict[str, Any]]:
     examples = []
     for place, suspect in most_suspect(clips):
-        title = "Suspect" if suspect.is_plain else "Least sure"
+        title = "Suspect" if suspect.is_flagged else "Least sure"
         note = f"{span(suspect)}: {suspect.loss:.0%} of the sound is unlike your noise, yet removed"
         examples.append(_excerpt(title, pairs[place], note, suspect))
     return examples

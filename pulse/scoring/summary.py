@@ -117,7 +117,7 @@ def summarise_harm(clips: Sequence[ClipScores]) -> dict[str, Any] | None:
     suspects = [Suspect(**clip["suspect"]) for clip in clips if "suspect" in clip]
     if not suspects:
         return None
-    flagged = sum(suspect.is_plain for suspect in suspects)
+    flagged = sum(suspect.is_flagged for suspect in suspects)
     verdict = (
         f"In {flagged} of {len(suspects)} noisy test clips, the model removed sound that is "
         "unlike your noise recordings."
@@ -127,7 +127,7 @@ def summarise_harm(clips: Sequence[ClipScores]) -> dict[str, Any] | None:
         "checked": len(suspects),
         "flagged": flagged,
         "verdict": verdict + " An unusual noise explains so few." * (flagged and not is_many),
-        "warning": f"{verdict} The report plays the plainest. {ADVICE}" if is_many else None,
+        "warning": f"{verdict} The report plays the clearest. {ADVICE}" if is_many else None,
     }
 
 

@@ -6,13 +6,12 @@ from contextlib import contextmanager
 
 import torch
 
-from pulse.threads import Chores, helper_threads
-from pulse.training.phase import Example, Phase
+from pulse.threads import Background, helper_threads
+from pulse.training.phase import Example, ExampleOf, Phase
 from pulse.training.ranks import Ranks
 
 # Enough to ride out a slow example, or a moment in which another process has the core.
 _STEPS_AHEAD = 16
-ExampleOf = Callable[[int], Example]
 
 
 @contextmanager
@@ -27,10 +26,10 @@ def example_source(phase: Phase, ranks: Ranks) -> Iterator[Callable[[int], Examp
     helper, phase.threads = helper_threads(1), min(2, threads)
     try:
         with helper_threads(1) as second_helper:
-            phase.chores = Chores(second_helper)
+            phase.background = Background(second_helper)
             yield _Ahead(phase, ranks, helper).examples
     finally:
-        phase.chores = Chores()
+        phase.background = Background()
         helper.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)
 

@@ -1,7 +1,5 @@
 """Tell the user, in plain words, when the data or the model look wrong."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pulse.data.features import FeatureSet, TrainingData
@@ -33,34 +31,23 @@ def bandwidth_warnings(data: TrainingData, sample_rate: int) -> list[str]:
 
 def _background_db(clips: FeatureSet) -> np.ndarray:
     spectra = []
-    for index in range(0, len(clips), -(-len(clips) // _CLIPS)):
+    for index in clips.spread(_CLIPS):
         magnitude = np.abs(clips.spectrum(index))
         spectra.append(20 * np.log10(np.median(magnitude, axis=0) / magnitude.mean() + 1e-7))
     return np.median(spectra, axis=0)
 
 
-def collapse_warning(
-    model: Model,
-    noisy: FeatureSet,
-    validation: Validation,
-    steps: int,
-    cause_of: Callable[[bool], str],
-) -> str | None:
-    """`cause_of` is told whether the mask removes everything, as against keeping it."""
-    # A sparse call rightly keeps very few bins, so removal is judged by energy.
-    removes_all = validation.kept_energy < 0.003 and not _keeps_any_sound(model, noisy)
-    if not removes_all and validation.kept_bins <= 0.97:
-        return None
-    if steps < 100:
-        cause = f"it was trained for only {steps} step{'s' * (steps != 1)}"
-    else:
-        cause = cause_of(removes_all)
-    symptom = "removes" if removes_all else "keeps"
-    return f"The model has collapsed: it {symptom} nearly every bin. Likely cause: {cause}."
+def collapse_of(model: Model, noisy: FeatureSet, validation: Validation) -> str | None:
+    """Whether the mask "keeps" or "removes" nearly every bin, if it does either."""
+    # Energy decides: a sparse call rightly keeps few bins, and rumble lies in very few.
+    if min(validation.kept_bins, validation.kept_energy) > 0.97:
+        return "keeps"
+    if validation.kept_energy < 0.003 and not _keeps_any_sound(model, noisy):
+        return "removes"
+    return None
 
 
 def _keeps_any_sound(model: Model, clips: FeatureSet) -> bool:
     """A rare sound may be in none of the few clips that validation has seen."""
-    indices = range(0, len(clips), -(-len(clips) // _CLIPS_TO_FIND_A_SOUND))
-    spectra = (unit_power(clips.spectrum(index)) for index in indices)
-    return any(mean_power(model.mask(spectrum) * spectrum) > 0.1 for spectrum in spectra)
+    spectra = (unit_power(clips.spectrum(n)) for n in clips.spread(_CLIPS_TO_FIND_A_SOUND))
+    return any(mean_power(model.enhance(spectrum)) > 0.1 for spectrum in spectra)

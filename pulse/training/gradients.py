@@ -11,8 +11,7 @@ from torch import Tensor
 
 from pulse.data.sampling import generator
 from pulse.errors import PulseError
-from pulse.training.ahead import ExampleOf
-from pulse.training.phase import Objective, Phase
+from pulse.training.phase import ExampleOf, Objective, Phase
 from pulse.training.ranks import Ranks
 
 logger = logging.getLogger(__name__)
@@ -30,7 +29,7 @@ def accumulate_gradients(
     objective = phase.objective(ranks.sum(totals).tolist(), step)
     share.within_memory(lambda: share.finish_gradients(objective.coefficients))
     if ranks.size > 1:
-        _sum_gradients(list(phase.net.parameters()), ranks)
+        _sum_gradients([p for p in phase.net.parameters() if p.requires_grad], ranks)
     return objective
 
 

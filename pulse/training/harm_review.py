@@ -4,7 +4,7 @@ import numpy as np
 
 from pulse.data.features import FeatureSet, TrainingData
 from pulse.data.sampling import generator, unit_power
-from pulse.data.sounds import made_up_sound
+from pulse.data.sounds import synthetic_sound
 from pulse.errors import printable
 from pulse.inference.harm import ADVICE, HarmWatch, Suspect, evidence, is_widespread, span
 from pulse.inference.model import Model
@@ -18,19 +18,21 @@ _MOST_LOST_SOUNDS = 0.3
 def review_harm(model: Model, data: TrainingData) -> tuple[list[str], dict[str, float]]:
     """Warnings, and the measurements behind them."""
     worst = _worst_stretches(model, data.valid_noisy) | _worst_stretches(model, data.noisy)
-    flagged = sorted((name for name in worst if worst[name].is_plain), key=lambda n: -worst[n].loss)
+    flagged = sorted(
+        (name for name in worst if worst[name].is_flagged), key=lambda n: -worst[n].loss
+    )
     lost = _share_of_probe_sounds_lost(model, data.valid_noise)
     warnings = []
     if is_widespread(len(flagged), len(worst)):
         places = "; ".join(f"{printable(n)}, {span(worst[n])}" for n in flagged[:_CLIPS_NAMED])
         warnings.append(
             f"In {len(flagged)} of {len(worst)} noisy clips that were checked, the model removes "
-            f"sound that is unlike your noise recordings. The plainest: {places}. {ADVICE}"
+            f"sound that is unlike your noise recordings. The clearest: {places}. {ADVICE}"
         )
     if lost > _MOST_LOST_SOUNDS:
         warnings.append(
             f"This model erases sounds that it was not trained on: it lost {lost:.0%} of the "
-            "made-up calls and voices that were laid into your noise as a test. Another species "
+            "synthetic calls and voices that were laid into your noise as a test. Another species "
             "or another voice may vanish too. Use it only on the kind of sound that it learnt "
             "from, or train with conf/default.yaml at its full length."
         )
@@ -39,10 +41,10 @@ def review_harm(model: Model, data: TrainingData) -> tuple[list[str], dict[str, 
 
 def _worst_stretches(model: Model, clips: FeatureSet) -> dict[str, Suspect]:
     found = {}
-    for index in range(0, len(clips), -(-len(clips) // _CLIPS)):
+    for index in clips.spread(_CLIPS):
         spectrum, watch = clips.spectrum(index), HarmWatch(model.frame_seconds)
-        scores, second_opinion = model.witnessed_scores(spectrum)
-        watch.add(evidence(spectrum, model.to_mask(scores).numpy(), second_opinion)[None])
+        scores, second_opinion = model.checked_scores(spectrum)
+        watch.add(evidence(spectrum, model.masking().mask(scores), second_opinion)[None])
         if suspect := watch.worst():
             found[clips.names[index]] = suspect
     return found
@@ -54,6 +56,8 @@ def _share_of_probe_sounds_lost(model: Model, noises: FeatureSet) -> float:
     for number in range(_PROBE_SOUNDS):
         noise = unit_power(noises.spectrum(number * len(noises) // _PROBE_SOUNDS))
         if len(noise) > 3:
-            sound = unit_power(made_up_sound(len(noise), model.stft, generator(0, "probe", number)))
+            sound = unit_power(
+                synthetic_sound(len(noise), model.stft, generator(0, "probe", number))
+            )
             kept.append(np.vdot(sound, model.mask(sound + noise) * sound).real / sound.size)
     return float(np.mean(np.less(kept, _HALF))) if kept else 0.0

@@ -1,4 +1,4 @@
-"""Optimisers and the schedule of their rates."""
+"""Optimisers and the schedule of their learning rates."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -28,6 +28,8 @@ class Muon(torch.optim.Optimizer):
         with torch.no_grad():
             for group in self.param_groups:
                 for weight in group["params"]:
+                    if weight.grad is None:
+                        continue
                     velocity = self.state[weight].setdefault("velocity", torch.zeros_like(weight))
                     velocity.lerp_(weight.grad, 1 - group["momentum"])
                     update = _orthogonal(weight.grad.lerp(velocity, group["momentum"]).flatten(1))
@@ -48,7 +50,7 @@ def _orthogonal(matrix: Tensor) -> Tensor:
 
 
 class Optimizer:
-    """The optimisers of one net. The rate is a function of the step, and so has no state."""
+    """The optimisers of one net. The learning rate is a function of the step alone."""
 
     def __init__(self, net: MaskNet, plan: TrainSettings, steps: int) -> None:
         self._net, self._plan, self._steps = net, plan, steps

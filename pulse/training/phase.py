@@ -1,6 +1,7 @@
 """What the training loop needs of a method."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,9 +10,10 @@ from torch import Tensor, nn
 
 from pulse.config.settings import TrainSettings
 from pulse.nets import MaskNet
-from pulse.threads import Chores
+from pulse.threads import Background
 
 Example = tuple[np.ndarray, ...]
+ExampleOf = Callable[[int], Example]
 
 
 @dataclass(frozen=True)
@@ -22,13 +24,25 @@ class Objective:
     log: dict[str, float] = field(default_factory=dict)
 
 
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether it has instructions for it. Emulated, it is far slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return torch.cpu._is_avx512_bf16_supported()
+
+
 class Phase(nn.Module):
     """One net optimised for a number of steps.
 
     A checkpoint holds its `state_dict`, so the names of its attributes are part of that format.
     """
 
+    #: Seeds its draws, and names it in training.json.
     name = "train"
+    #: For the log and the progress bar, if that is not its name.
+    title = ""
+    #: Whether no later phase builds on it.
+    stands_alone = False
     term_count = 1
     #: Examples that the device has room for, once it has run out of memory.
     most_at_once: int | None = None
@@ -41,7 +55,7 @@ class Phase(nn.Module):
         super().__init__()
         self.net, self.plan = net, plan
         #: For work that `after_step` leaves to run beside the next step.
-        self.chores = Chores()
+        self.background = Background()
         self.steps_per_epoch = -(-examples_an_epoch // plan.batch_size)
         steps = plan.steps or plan.epochs * self.steps_per_epoch
         self.steps = min(steps, plan.max_steps or steps)
@@ -70,6 +84,16 @@ class Phase(nn.Module):
 
     def finish(self) -> None:
         pass
+
+    def autocast(self) -> AbstractContextManager[object]:
+        """Where the net runs in bfloat16, if the settings ask for it and the device has it."""
+        is_on = self.plan.precision == "bfloat16" and has_bfloat16(self.device)
+        return torch.autocast(self.device.type, torch.bfloat16) if is_on else nullcontext()
+
+    def score(self, features: Tensor) -> Tensor:
+        """The net's scores, in float32 for the loss whatever `precision` is."""
+        with self.autocast():
+            return self.net.score(features).float()
 
     @property
     def result(self) -> MaskNet:

@@ -3,6 +3,7 @@
 import enum
 import logging
 import math
+import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -12,16 +13,17 @@ import torch
 
 from pulse.errors import PulseError
 from pulse.progress import progress_bar
-from pulse.training.ahead import ExampleOf, example_source
+from pulse.training.ahead import example_source
 from pulse.training.checkpoints import Checkpoints
 from pulse.training.gradients import accumulate_gradients
 from pulse.training.optimizers import Optimizer
-from pulse.training.phase import Phase
+from pulse.training.phase import ExampleOf, Phase
 from pulse.training.ranks import Ranks
 
 logger = logging.getLogger(__name__)
 _LOG_LINES_A_PHASE = 50
 _MOST_STEPS_A_LINE = 100
+_MOST_SECONDS_A_LINE = 120
 AnyPhase = TypeVar("AnyPhase", bound=Phase)
 
 
@@ -46,6 +48,9 @@ class Judge(Protocol):
     def higher(self, new: dict[str, Any], peak: dict[str, Any]) -> dict[str, Any]:
         """Given that `new` is preferred, the one that later verdicts have to match."""
 
+    def gives_up(self, history: Sequence[dict[str, Any]]) -> bool:
+        """Whether more steps would be in vain. Asked after each validation."""
+
 
 @dataclass
 class Record:
@@ -57,6 +62,7 @@ class Record:
     recent: list[dict[str, float]] = field(default_factory=list)
     #: The chosen checkpoint: its step, validation and weights, and the peak validation so far.
     best: dict[str, Any] | None = None
+    gave_up: bool = False
 
 
 class Trainer(Generic[AnyPhase]):
@@ -72,6 +78,7 @@ class Trainer(Generic[AnyPhase]):
         self.ranks, self.micro_batch = ranks, micro_batch
         self.optimizers = [Optimizer(phase.net, phase.plan, phase.steps) for phase in phases]
         self.records = [Record() for _ in phases]
+        self._last_line = time.monotonic()
 
     def run(self, poll: Callable[[], Order], on_finished: Callable[[AnyPhase], None]) -> bool:
         """Resume and train, asking `poll` after each step. False if that stopped it."""
@@ -83,7 +90,7 @@ class Trainer(Generic[AnyPhase]):
                 self.phases, self.optimizers, self.records, strict=True
             ):
                 if not self._run_phase(phase, optimizer, record, poll):
-                    logger.info("Saved at %s step %d", phase.name, record.step)
+                    logger.info("Saved at %s step %d", _title(phase), record.step)
                     return False
                 on_finished(phase)
         self._save()
@@ -92,12 +99,12 @@ class Trainer(Generic[AnyPhase]):
     def _run_phase(
         self, phase: Phase, optimizer: Optimizer, record: Record, poll: Callable[[], Order]
     ) -> bool:
-        bar_options = {"desc": phase.name, "initial": record.step, "total": phase.steps}
+        bar_options = {"desc": _title(phase), "initial": record.step, "total": phase.steps}
         with (
             example_source(phase, self.ranks) as examples,
             progress_bar(self.ranks.is_first, unit="step", **bar_options) as bar,
         ):
-            while record.step < phase.steps:
+            while record.step < phase.steps and not record.gave_up:
                 phase.train()
                 phase.before_step(record.step)
                 self._step(phase, optimizer, record, examples(record.step))
@@ -105,7 +112,7 @@ class Trainer(Generic[AnyPhase]):
                 if record.recent:
                     bar.set_postfix(loss=record.recent[-1]["loss"], refresh=False)
                 if order := poll():
-                    phase.chores.wait()
+                    phase.background.wait()
                     self._save()
                 if order == Order.STOP:
                     return False
@@ -115,11 +122,11 @@ class Trainer(Generic[AnyPhase]):
         objective = accumulate_gradients(phase, record.step, self.ranks, self.micro_batch, example)
         if not math.isfinite(objective.log["loss"]):
             raise PulseError(
-                f"{self.checkpoints.folder.parent}: the loss is not finite at {phase.name} step "
+                f"{self.checkpoints.folder.parent}: the loss is not finite at {_title(phase)} step "
                 f"{record.step + 1}; lower learning_rate, under a new tag"
             )
         optimizer.step(record.step)
-        phase.chores.wait()
+        phase.background.wait()
         phase.after_step(record.step)
         record.step += 1
         record.recent.append(objective.log)
@@ -128,14 +135,16 @@ class Trainer(Generic[AnyPhase]):
         if is_last or record.step % interval == 0:
             self._log(phase, record, _means(record.recent))
             record.recent.clear()
+        elif time.monotonic() - self._last_line > _MOST_SECONDS_A_LINE:
+            self._show(phase, record, _means(record.recent))
         if is_last:
-            phase.chores.wait()
+            phase.background.wait()
             phase.finish()
         if phase is self.phases[-1] and (is_last or self.judge.is_due(record.step)):
             self._validate(phase, record)
 
     def _validate(self, phase: Phase, record: Record) -> None:
-        phase.chores.wait()
+        phase.background.wait()
         for statistics in phase.result.buffers():
             self.ranks.copy_from_first(statistics)
         verdict, values = self.judge.judge(record.step)
@@ -146,11 +155,18 @@ class Trainer(Generic[AnyPhase]):
             weights = {key: value.clone() for key, value in phase.result.state_dict().items()}
             record.best = {"step": record.step, "validation": verdict, "weights": weights}
             record.best["peak"] = self.judge.higher(verdict, peak)
+        if record.step < phase.steps and self.judge.gives_up(record.history):
+            record.gave_up = True
+            phase.finish()
 
     def _log(self, phase: Phase, record: Record, values: dict[str, float]) -> None:
         record.history.append({"phase": phase.name, "step": record.step, **values})
+        self._show(phase, record, values)
+
+    def _show(self, phase: Phase, record: Record, values: dict[str, float]) -> None:
+        self._last_line = time.monotonic()
         text = ", ".join(f"{name} {value:.4g}" for name, value in values.items())
-        logger.info("%s step %d/%d: %s", phase.name, record.step, phase.steps, text)
+        logger.info("%s step %d/%d: %s", _title(phase), record.step, phase.steps, text)
 
     def _save(self) -> None:
         if self.ranks.is_first:
@@ -167,18 +183,25 @@ class Trainer(Generic[AnyPhase]):
         checkpoint = self.checkpoints.load_newest()
         if not checkpoint:
             return
-        # A run that began without a first phase, which only reports, goes on without it.
-        count = len(checkpoint["phases"])
-        del self.phases[:-count], self.optimizers[:-count], self.records[:-count]
-        for index, state in enumerate(checkpoint["phases"]):
+        # A run that has grown long enough for the harm check gains that as its first phase.
+        gained = len(self.phases) - len(checkpoint["phases"])
+        unfinished = []
+        for index, state in enumerate(checkpoint["phases"], gained):
             phase = self.phases[index]
             phase.load_state_dict(state.pop("phase"))
             self.optimizers[index].load_state_dict(state.pop("optimizer"))
             self.records[index] = Record(**state)
             if state["step"] < phase.steps:
+                unfinished.append((_title(phase), state["step"]))
                 # Later phases build on this one, so if it was lengthened they start afresh.
-                logger.info("Resuming at %s step %d", phase.name, state["step"])
-                break
+                if not phase.stands_alone:
+                    break
+        if unfinished:
+            logger.info("Resuming at %s step %d", *unfinished[0])
+
+
+def _title(phase: Phase) -> str:
+    return phase.title or phase.name
 
 
 def _means(logs: list[dict[str, float]]) -> dict[str, float]:

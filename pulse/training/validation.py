@@ -29,6 +29,8 @@ class Validation:
     #: The mean of the mask, and the share of the noisy energy that passes it.
     kept_bins: float
     kept_energy: float
+    #: "keeps" or "removes", if the mask does that to nearly every bin.
+    collapse: str | None = None
 
     @property
     def silent(self) -> int:
@@ -71,12 +73,14 @@ def validate(model: Model, data: TrainingData, criterion: str, ranks: Ranks) -> 
             rows[row, :2] = torch.tensor([1, _exchange_score(model, noisy, data, row)])
             if row % (count // _CLIPS_FOR_A_GLANCE):
                 continue
-        mask = model.mask(noisy)
-        rows[row, 2:] = torch.tensor([float(mask.mean()), mean_power(mask * unit_power(noisy))])
+        scores, masking = model.scores(noisy), model.masking()
+        enhanced = masking.apply(noisy, scores)
+        kept_energy = mean_power(enhanced) / max(mean_power(noisy), 1e-30)
+        rows[row, 2:] = torch.tensor([float(masking.mask(scores).mean()), kept_energy])
         if criterion == "si_snri" and (clean := data.valid_noisy.reference(index)).any():
             output, before, clean = (
                 istft(spectrum, data.valid_noisy.samples[index], model.stft)
-                for spectrum in (mask * noisy, noisy, clean)
+                for spectrum in (enhanced, noisy, clean)
             )
             rows[row, :2] = torch.tensor([1, si_snr(output, clean) - si_snr(before, clean)])
     rows = ranks.sum(rows)
@@ -98,7 +102,7 @@ def _exchange_score(model: Model, noisy: np.ndarray, data: TrainingData, pair: i
         unit_power(noise) * min(1.0, _floor(noisy) / max(_floor(unit_power(noise)), 1e-12)) ** 0.5
     )
     mixture = noisy + noise
-    return -10 * math.log10(mean_power(model.mask(mixture) * mixture - (noisy - noise)) + 1e-12)
+    return -10 * math.log10(mean_power(model.enhance(mixture) - (noisy - noise)) + 1e-12)
 
 
 def _floor(spectrum: np.ndarray) -> float:
@@ -110,6 +114,8 @@ def is_preferred(new: Validation, best: Validation, criterion: str) -> bool:
     if criterion == "exchange":
         gain = np.subtract(new.scores, best.scores)
         return bool(gain.mean() >= -_EXCHANGE_BIAS_DB - 2 * gain.std() / math.sqrt(len(gain)))
+    if criterion == "last":
+        return not new.collapse or bool(best.collapse)
     if new.silent != best.silent:
         return new.silent < best.silent
     return new.mean is None or best.mean is None or new.mean > best.mean

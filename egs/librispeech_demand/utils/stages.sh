@@ -38,7 +38,10 @@ open_experiment() {
     exec 9>"$exp/.lock"
     if [ "$stage" -ge 4 ] && [ -f "$exp/config.yaml" ]; then
         pulse lock 9 "$exp"
-        # After training, the experiment's own settings hold, whatever the options say.
+        if [ -n "$prior$seed$sample_rate$train_args" ]; then
+            echo "From stage 4 on, the settings are those that $exp was trained with:" \
+                "--train-args, --prior, --seed and --sample-rate have no effect"
+        fi
         cp "$exp/config.yaml" "$settings"
     else
         pulse locate "${_request[@]}" --lock 9 --settle "$settings" "--conf=$conf" \

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Run a recipe over configurations, seeds, priors and rates, and gather one table.
+# Run a recipe over configurations, seeds, priors, rates and lengths, and gather one table.
 # Call it in the recipe's folder. What follows "--" goes to run.sh:
 #   utils/sweep.sh --seeds "0 1" --priors "0.5 0.7" --confs pulse_cpu -- --backend slurm
 
@@ -9,6 +9,7 @@ confs="pulse supervised mixit pulse_unweighted pulse_unbiased" # names of files 
 seeds="0 1 2 3 4" # seeds to take the mean over
 priors=           # priors to try, in place of each file's own
 rates=            # learning rates to try, in place of each file's own
+steps=            # numbers of steps to try, in place of each file's own
 train_args=       # more settings for every run
 name=sweep        # the table is exp/NAME.md, and the tags start with NAME
 
@@ -24,13 +25,16 @@ experiments=()
 for conf in $confs; do
     for prior in ${priors:-own}; do
         for rate in ${rates:-own}; do
-            row=$conf flags=$train_args
-            [ "$prior" = own ] || row+=-prior$prior flags+=" --prior $prior"
-            [ "$rate" = own ] || row+=-rate$rate flags+=" --learning-rate $rate"
-            for seed in $seeds; do
-                ./run.sh "${_for_recipe[@]}" --conf "conf/$conf.yaml" --tag "$name-$row-seed$seed" \
-                    --train-args "$flags --seed $seed"
-                experiments+=("exp/$name-$row-seed$seed")
+            for length in ${steps:-own}; do
+                row=$conf flags=$train_args
+                [ "$prior" = own ] || row+=-prior$prior flags+=" --prior $prior"
+                [ "$rate" = own ] || row+=-rate$rate flags+=" --learning-rate $rate"
+                [ "$length" = own ] || row+=-steps$length flags+=" --steps $length"
+                for seed in $seeds; do
+                    ./run.sh "${_for_recipe[@]}" --conf "conf/$conf.yaml" \
+                        --tag "$name-$row-seed$seed" --train-args "$flags --seed $seed"
+                    experiments+=("exp/$name-$row-seed$seed")
+                done
             done
         done
     done

@@ -1,4 +1,4 @@
-# The paper's net, loss and binary mask, trained in minutes on patches drawn by magnitude.
+# pulse.yaml on a small budget: minutes on a CPU, with the paper's loss in every step.
 
 n_fft: 1024
 hop_length: 256
@@ -7,22 +7,27 @@ window: hamming
 net: paper
 mask: binary
 compression: power
-input_norm: standardise
-init: he
-dropout: 0
+dropout: 0.05 # a short run underfits with more
 
 method: pu
-prior: 0.55
 pu_loss: sigmoid
-logistic_warmup: 0.95
-warmup_risk: convex
-weight_scaling: mean
+weighted: true
 risk: nnpu
-patches: 16
+gamma: 0.096 # as in the authors' code
 
+patches: 16
 batch_size: 8
-steps: 2400
-learning_rate: 0.001
-schedule: decay
+steps: 1600
 select: si_snri
-validations: 3
+validations: 4
+
+# Departures from the paper. docs/method.md gives the reason for each.
+input_norm: floor
+init: he
+weight_scaling: mean
+prior: auto
+prior_warmup: 0.3
+optimizer: muon
+learning_rate: 0.003
+schedule: decay
+precision: bfloat16

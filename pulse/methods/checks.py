@@ -1,4 +1,4 @@
-"""A small classifier of noise against noisy audio: it compares the folders and finds the prior."""
+"""Small nets that check a run: one compares the two folders, and one looks for harm."""
 
 from collections.abc import Sequence
 
@@ -6,13 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pulse.config.keys import NnpuKeys
 from pulse.config.settings import Settings
+from pulse.data.augment import Mix, remix
 from pulse.data.features import FeatureSet, TrainingData
+from pulse.data.sounds import drawn_sound
+from pulse.inference.model import HARM_NET_PREFIX, new_harm_net
 from pulse.losses.pu_risk import convex_risk_terms
+from pulse.methods.base import ClipPhase, Report, TargetedPhase, helper_settings
 from pulse.nets import CompactNet
-from pulse.phases.clip_phase import Report
-from pulse.phases.paired import PairedPhase, helper_settings
+from pulse.training.phase import Example
 
+HARM_NET_STEPS = 500
 _STEPS_FOR_AUTO = 150
 _CLIPS = 64
 _EDGES = np.linspace(-12, 12, 481)
@@ -35,20 +40,73 @@ ALIKE = (
 )
 
 
-class Probe(PairedPhase):
-    name = "probe"
+def with_checks(phases: list[ClipPhase], settings: Settings, data: TrainingData) -> list[ClipPhase]:
+    """A method's phases, after the checks that they lack."""
+    if settings.method.probe_steps and not any(isinstance(phase, Probe) for phase in phases):
+        phases = [Probe(settings, data), *phases]
+    # Built last, so that the other nets draw the same weights with it and without it.
+    if phases[-1].steps >= HARM_NET_STEPS:
+        phases = [HarmCheck(settings, data), *phases]
+    return phases
+
+
+class HarmCheck(TargetedPhase):
+    """Learns to recover synthetic sounds from the noise, and so keeps whatever is unlike it."""
+
+    name, title = "witness", "harm check"
+    works_ahead = stands_alone = True
+
+    def __init__(self, settings: Settings, data: TrainingData) -> None:
+        own = helper_settings(settings, HARM_NET_STEPS)
+        own = own.changed(signal_loss="log_error", crop_frames=24)
+        super().__init__(new_harm_net(settings.stft.bins), own, data)
+
+    def example(self, number: int) -> Example:
+        rng, frames = self.draw.rng(number), self.context_frames
+        noise = self.data.noise.spectrum(self.draw.index(self.data.noise, number))
+        sound = drawn_sound(self.plan.seed, number, frames, self.settings.stft, rng)
+        target, noise = remix(Mix(sound, noise, frames, rng))
+        return self.cropped(target, noise, rng)
+
+    def report(self) -> Report:
+        weights = self.net.state_dict()
+        return Report(tensors={HARM_NET_PREFIX + name: value for name, value in weights.items()})
+
+
+class Probe(ClipPhase):
+    """Classifies noise clips against noisy ones, to compare the folders and estimate the prior."""
+
+    name, title = "probe", "folder check"
     #: The best-bin prior; the share of either folder unlike the other; and the share that
     #: also stands out from the floor, in the noisy folder and in the noise folder.
     measures: Tensor
 
-    def __init__(self, settings: Settings, data: TrainingData) -> None:
+    def __init__(self, settings: Settings, data: TrainingData, warns: bool = True) -> None:
         steps = settings.method.probe_steps or _STEPS_FOR_AUTO
         net = CompactNet(settings.stft.bins, local=True)
         super().__init__(net, helper_settings(settings, steps), data)
         self.register_buffer("measures", torch.zeros(4, dtype=torch.float64))
+        self._warns = warns
+
+    @classmethod
+    def if_needed(cls, settings: Settings, data: TrainingData) -> "Probe | None":
+        is_needed = settings.method.probe_steps or settings.of(NnpuKeys).prior == "auto"
+        return cls(settings, data) if is_needed else None
+
+    @property
+    def frames_per_example(self) -> int:
+        return 2 * self.draw.crop_frames
+
+    def example(self, number: int) -> Example:
+        rng, sides = self.draw.rng(number), (self.data.noise, self.data.noisy)
+        clips = [np.abs(self.draw.clip(side, number, rng)) for side in sides]
+        return np.stack(clips), np.array([self.loss_gain(clip) for clip in clips], np.float32)
 
     def terms(self, batch: Sequence[Tensor], step: int) -> Tensor:
-        scores, weights = self.scores_and_weights(batch, step)
+        magnitudes, gains = batch
+        crop = self.draw.crop(magnitudes.shape[2], step)
+        weights = magnitudes[:, :, crop] * gains[..., None, None]
+        scores = self.score(self.net.features(magnitudes.flatten(0, 1), crop)).reshape_as(weights)
         # At a prior of a half, this is plain classification of one folder against the other.
         terms = convex_risk_terms(
             scores[:, 0],
@@ -70,12 +128,12 @@ class Probe(PairedPhase):
         )
         self.measures.copy_(torch.tensor(measures))
 
-    @property
     def prior(self) -> float:
         return float(self.measures[0].clamp(*_PRIOR_RANGE))
 
     def report(self) -> Report:
-        return Report(self.doubts(), {"estimated_prior": float(self.measures[0])})
+        facts = {"estimated_prior": float(self.measures[0])}
+        return Report(self.doubts() if self._warns else [], facts)
 
     def doubts(self) -> list[str]:
         _, unlike, only_in_noisy, only_in_noise = self.measures.tolist()
@@ -94,7 +152,7 @@ class Probe(PairedPhase):
         """
         total = np.zeros((2, len(_EDGES) - 1))
         for clips in sets:
-            for index in range(0, len(clips), -(-len(clips) // _CLIPS)):
+            for index in clips.spread(_CLIPS):
                 magnitude = np.abs(clips.spectrum(index))
                 features = self.net.features(torch.from_numpy(magnitude)[None].to(self.device))
                 scores = self.net.score(features)[0, 0].cpu().numpy().clip(-11.9, 11.9)
@@ -102,13 +160,6 @@ class Probe(PairedPhase):
                 for row, weights in zip(total, (magnitude, magnitude * stands_out), strict=True):
                     row += np.histogram(scores, _EDGES, weights=weights)[0] / magnitude.sum()
         return total / total[0].sum()
-
-
-class QuietProbe(Probe):
-    """Leaves its doubts to a later phase, since a rare or a steady sound raises them too."""
-
-    def report(self) -> Report:
-        return Report(facts=super().report().facts)
 
 
 def best_bin_prior(noise: np.ndarray, noisy: np.ndarray, slack: float = 0.2) -> float:

@@ -1,1 +1,0 @@
-"""What methods are built from: phases that draw clips, the folder check, and the noise screen."""
