@@ -1,5 +1,6 @@
 """The data of benchmarks.field. A task is a folder of {train,valid,test}/{noisy,noise,clean}."""
 
+import csv
 import subprocess
 import sys
 from collections.abc import Callable
@@ -10,8 +11,9 @@ import numpy as np
 import soundfile
 from scipy.signal import resample_poly
 
-from benchmarks.common import RATE
-from benchmarks.labelled_birds import lay_songs
+from benchmarks.common import RATE, read_folder, write_clip
+
+SONGS_A_RECORDING = 15
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,36 @@ class Tasks:
             write(partial := folder.with_name(f"{name}.partial"))
             partial.rename(folder)
         return folder
+
+
+def lay_songs(
+    corpus: Path,
+    out: Path,
+    split: str = "train",
+    seed: int = 0,
+    snr_db: tuple[float, float] = (-5, 10),
+) -> None:
+    """Each song follows a pause of 1 to 10 s, at `snr_db` over the noise beneath it."""
+    rng = np.random.default_rng(seed)
+    songs = list(read_folder(corpus / "birds" / split).items())
+    noises = list(read_folder(corpus / "noise" / split).values())
+    with (corpus / "birds/events.tsv").open() as file:
+        events = list(csv.DictReader(file, delimiter="\t"))
+    lines = ["filename\tonset\toffset\tevent_label\n"]
+    for first in range(0, len(songs), SONGS_A_RECORDING):
+        group, name = songs[first : first + SONGS_A_RECORDING], f"bed{first}.wav"
+        bed = np.concatenate([noises[n] for n in rng.permutation(len(noises))])
+        end = 0
+        for song_name, song in group:
+            start = end + int(rng.uniform(1, 10) * RATE)
+            end = start + len(song)
+            gain = bed[start:end].std() / song.std() * 10 ** (rng.uniform(*snr_db) / 20)
+            bed[start:end] += gain * song
+            for event in (e for e in events if Path(e["filename"]).name == song_name):
+                onset, offset = (float(event[key]) + start / RATE for key in ("onset", "offset"))
+                lines.append(f"{name}\t{onset:.4f}\t{offset:.4f}\t{event['event_label']}\n")
+        write_clip(out / "recordings" / name, 0.25 * bed[: end + 5 * RATE])
+    (out / "events.tsv").write_text("".join(lines))
 
 
 def _write(path: Path, audio: np.ndarray, rate: int) -> None:

@@ -7,10 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from benchmarks.common import RATE, fastest, machine, show
-from benchmarks.plain_net import plain_copy, plain_enhance
 from pulse import Enhancer
 from pulse.config.settings import Settings
 from pulse.inference.model import Model
@@ -19,6 +18,25 @@ from pulse.nets import PaperNet
 from pulse.resources import keep_freed_memory
 
 FRAMES, BINS = 196, 513
+
+
+def plain_copy(net: PaperNet) -> nn.Sequential:
+    """The paper's net as anyone would write it."""
+    layers: list[nn.Module] = []
+    for ours in net.layers:
+        outputs, inputs, size, _ = ours.get_parameter("weight").shape
+        layers += [nn.Conv2d(inputs, outputs, size, padding=size // 2), nn.ReLU(), nn.Dropout(0.2)]
+        layers[-3].load_state_dict(ours.state_dict())
+    return nn.Sequential(*layers[:-2])
+
+
+@torch.no_grad()
+def plain_enhance(plain: nn.Sequential, audio: Tensor, soft: bool = False) -> Tensor:
+    window = torch.hamming_window(1024)
+    spectrum = torch.stft(audio, 1024, 256, window=window, pad_mode="constant", return_complex=True)
+    scores = plain.eval()(spectrum.abs().T[None, None] ** (1 / 15))[0, 0].T
+    mask = (-scores).sigmoid() if soft else scores < 0
+    return torch.istft(spectrum * mask, 1024, 256, window=window, length=len(audio))
 
 
 def measure(is_ours: bool) -> tuple[float, float, np.ndarray]:

@@ -21,7 +21,6 @@ from pulse.scoring.si_snr import si_snr
 
 BENCHMARKS = ("speech", "birds")
 SPOKEN = ("speech", "gaps", "voicebank", "new-voice")
-SHORT = "--steps 2000 --keep-snapshots true"
 
 
 @dataclass(frozen=True)

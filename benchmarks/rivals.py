@@ -1,4 +1,4 @@
-"""The table of docs/results.md: the default and its rivals on the test splits."""
+"""The default and its rivals on the test splits."""
 
 from itertools import product
 from typing import Any
@@ -7,7 +7,7 @@ import noisereduce
 import numpy as np
 
 from benchmarks.common import RATE, machine, show
-from benchmarks.runs import BENCHMARKS, SHORT, Run, Workplace
+from benchmarks.runs import BENCHMARKS, Run, Workplace
 from pulse.scoring.metrics import measure
 from pulse.scoring.si_snr import si_snr
 from pulse.scoring.tables import mean_over_runs
@@ -15,19 +15,7 @@ from pulse.scoring.tables import mean_over_runs
 #: Each row's title, YAML, flags and number of seeds.
 ROWS = {
     "default": ("the default", "default", "", 2),
-    "remix": ("its narrow form, pulse_remix", "pulse_remix", "", 3),
     "supervised": ("supervised, with clean audio", "supervised_compact", "", 1),
-    "paper": ("the paper's net, mostly with the convex loss", "pulse_cpu", "", 3),
-    "unweighted": ("the same, unweighted loss", "pulse_cpu", "--weighted false", 1),
-    "unbiased": ("the same, unbiased risk", "pulse_cpu", "--risk unbiased", 1),
-    "short": ("the narrow form, shorter", "pulse_remix", SHORT, 1),
-    "filter": (
-        "the same, from a training-free filter",
-        "pulse_remix",
-        # The filter's targets hold the hard noises, which the screen would then set aside.
-        f"{SHORT} --teacher filter --screen-noise false",
-        1,
-    ),
     "mixit": ("MixIT", "mixit_compact", "--steps 2500", 1),
     "noisy_target": ("noisy-target training", "noisy_target", "--steps 2500", 1),
 }

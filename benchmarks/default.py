@@ -17,10 +17,10 @@ _FEW_CLIPS = 64
 _HARM_DB = -3
 _BRIEF = "--steps 1000 --validations 1"
 #: Models that erase what they were not trained on, and the task on which each does so.
-NARROW = (
-    (Run("birds", "narrow", "pulse_remix", _BRIEF), "speech"),
-    (Run("new-voice", "narrow", "pulse_remix", _BRIEF), "new-voice"),
-    (Run("new-voice", "narrow-full", "pulse_remix"), "new-voice"),
+ERASERS = (
+    (Run("birds", "remix", "pulse_remix", _BRIEF), "speech"),
+    (Run("new-voice", "remix", "pulse_remix", _BRIEF), "new-voice"),
+    (Run("new-voice", "remix-full", "pulse_remix"), "new-voice"),
 )
 
 
@@ -70,7 +70,7 @@ def unfamiliar_rows(place: Workplace) -> Iterator[list[str]]:
         (default_runs("birds")[0], "speech"),
         (default_runs("speech")[0], "birds"),
         (default_runs("new-voice")[0], "new-voice"),
-        *NARROW,
+        *ERASERS,
     ):
         files = outcomes(run, task, place)
         harmed = [file.is_flagged for file in files if file.gain <= _HARM_DB]
@@ -100,8 +100,8 @@ def main() -> None:
     rows = {task: default_runs(task) for task in TASKS}
     rows |= {f"{_FEW_CLIPS} clips of {task}": [few_run(task, place)] for task in BENCHMARKS}
     rows["voicebank, the live model"] = [Run("voicebank", "live", "pulse_live")]
-    narrow = [run for run, _ in NARROW]
-    place.carry_out([*(run for runs in rows.values() for run in runs), *narrow])
+    erasers = [run for run, _ in ERASERS]
+    place.carry_out([*(run for runs in rows.values() for run in runs), *erasers])
     print(machine(), end="\n\n")
     show(
         ("task", "SI-SNRi (dB)", "flagged", "warnings", "silent", "MB"),
