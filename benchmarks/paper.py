@@ -16,17 +16,17 @@ from pulse.io.files import read_json
 from pulse.recipe.template import write_recipe
 
 #: One budget for every row: the same net, and 256 patches a step.
-SMALL = "--net paper --dropout 0.05 --patches 16 --batch-size 8 --validations 4"
+SMALL = "--net paper --dropout 0.05 --patches 16 --batch-size 8"
 STEPS = 400
-#: Each row's best on the valid split, where that is not its YAML's.
+#: The paper's rows, with the flags that did best on the valid split.
 TUNED = {
     "pulse_cpu": "",
     "supervised": "",
-    "mixit": "",
-    "pulse_unweighted": "",
+    "mixit": "--learning-rate 0.01",
+    "pulse_unweighted": "--prior 0.7",
     "pulse_unbiased": "",
 }
-CLIP_WISE = "--batch-size 4 --micro-batch 4 --steps 2800 --validations 14"
+CLIP_WISE = "--batch-size 4 --micro-batch 4 --steps 3050 --validations 14"
 #: The flags that undo each departure of pulse.yaml.
 DEPARTURES = {
     "none": "",
@@ -50,15 +50,16 @@ class Bench:
     def claims(self) -> None:
         """The paper's five rows."""
         for conf, flags in TUNED.items():
-            self._sweep("demand", conf, "0 1 2", f"{SMALL} {flags}", STEPS)
+            self._sweep("demand", conf, "0 1 2", f"{SMALL} {flags} --validations 2", STEPS)
         self._gather(f"demand-*-steps{STEPS}-*")
 
     def budgets(self) -> None:
         """Four times the budget is pulse_cpu.yaml as it is."""
         self._sweep("demand", "pulse_cpu", "0 1 2", SMALL, 4 * STEPS)
-        for factor in (1, 4, 16):
+        for factor, validations in ((1, 2), (4, 4), (16, 4)):
             for conf in ("pulse_cpu", "supervised"):
-                self._sweep("demand", conf, "0", f"{SMALL} {TUNED[conf]}", factor * STEPS)
+                flags = f"{SMALL} {TUNED[conf]} --validations {validations}"
+                self._sweep("demand", conf, "0", flags, factor * STEPS)
         self._gather("demand-pulse_cpu-*", "demand-supervised-*")
 
     def narrowband(self) -> None:
@@ -68,7 +69,6 @@ class Bench:
     def broadband(self) -> None:
         for task in ("speech", "birds"):
             self._sweep(task, "pulse_cpu", "0")
-            self._sweep(task, "pulse_narrowband", "0")
         self._gather("speech-*", "birds-*")
 
     def clip_wise(self) -> None:
@@ -76,21 +76,21 @@ class Bench:
         self._gather("demand-pulse-*")
 
     def default(self) -> None:
-        self._sweep("demand", "default", "0")
+        self._sweep("demand", "default", "0", "--steps 1000 --rounds 4 --validations 1")
         self._gather("demand-default-*")
 
     def departures(self) -> None:
         """On the valid split."""
-        show(("undone", "SI-SNRi (dB), halfway", "at the end"), self._departure_rows())
+        show(("undone", "SI-SNRi (dB) at the last step"), self._departure_rows())
 
     def _departure_rows(self) -> Iterator[list[str]]:
         for name, undone in DEPARTURES.items():
-            flags, tag = f"--steps {STEPS} --validations 2 {undone}", f"without-{name}"
+            flags, tag = f"--steps {STEPS} --validations 1 {undone}", f"without-{name}"
             options = ("--conf", "conf/pulse_cpu.yaml", "--tag", tag, "--stop-stage", "3")
             self._call("./run.sh", *self._data("demand"), *options, "--train-args", flags)
             history = read_json(self.work / "recipe/exp" / tag / "training.json")["history"]
-            scores = [line.get("valid_si_snri") for line in history if "kept_bins" in line]
-            yield [name, *("silence" if score is None else f"{score:.2f}" for score in scores)]
+            score = history[-1].get("valid_si_snri")
+            yield [name, "silence" if score is None else f"{score:.2f}"]
 
     def _sweep(self, task: str, conf: str, seeds: str, flags: str = "", steps: int = 0) -> None:
         options = ["--name", task, "--confs", conf, "--seeds", seeds, "--train-args", flags]

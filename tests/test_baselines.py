@@ -15,7 +15,7 @@ from pulse.data.datadir import Utterance
 from pulse.dsp import filters
 from pulse.dsp.stft import istft, stft
 from pulse.io.digests import digest
-from pulse.methods.remix import wiener_mask
+from pulse.methods.self_training import wiener_mask
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.pipeline import Pipeline
 from pulse.recipe.score_stage import ScoreSet

@@ -212,7 +212,7 @@ def test_librispeech_and_a_sweep_over_seeds(corpora, tmp_path):
     flags = f"{TINY} --max-steps 4"
     # The sweep would be refused if it gave these tags any other settings.
     for seed in (0, 1):
-        options = ("--conf", "conf/pulse_remix.yaml", "--tag", f"sweep-pulse_remix-seed{seed}")
+        options = ("--conf", CONF / "pulse_remix.yaml", "--tag", f"sweep-pulse_remix-seed{seed}")
         recipe.prepare_and_run_here((), *options, "--train-args", f"{flags} --seed {seed}", env=env)
     options = ("--confs", "pulse_remix", "--seeds", "0 1", "--train-args", flags)
     recipe.run(

@@ -48,7 +48,7 @@ def test_two_hosts_whose_names_are_loopback_train_with_no_locks(need, finished, 
 def test_ranks_save_when_every_process_is_signalled_as_slurm_does(finished, tmp_path):
     command = train(finished, tmp_path, "--num-nodes", "2", "--teacher-steps", "999999")
     process = psutil.Popen(command, stderr=subprocess.PIPE, text=True)
-    assert any("probe step" in line for line in process.stderr)
+    assert any("folder check step" in line for line in process.stderr)
     for member in (process, *process.children(recursive=True)):
         member.send_signal(signal.SIGINT)
     log = process.communicate()[1]

@@ -60,7 +60,7 @@ def training(finished, tmp_path):
 
 
 def test_signals_in_every_phase(training, undisturbed):
-    assert training.stop_at("probe step 2/", signal.SIGTERM) == 75
+    assert training.stop_at("folder check step 2/", signal.SIGTERM) == 75
     assert training.stop_at("teacher step 2/", signal.SIGUSR1) == 75
     assert training.stop_at("student step 45/", signal.SIGINT) == 75
     assert torch.load(training.checkpoints[-1], weights_only=True)["format_version"] == 1

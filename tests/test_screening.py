@@ -41,7 +41,7 @@ def swept(screen, steps, gain):
 @pytest.mark.slow
 def test_training_names_the_clips_with_signal(dumped):
     log = dumped.run_here(*OPTIONS, "--stage", 3, "--stop-stage", 3)
-    (line,) = [line for line in log.splitlines() if "of them aside" in line]
+    (line,) = [line for line in log.splitlines() if "seem to hold the sound" in line]
     names = line.split("cases: ")[1].split(". If")[0].split(", ")
     assert len(names) >= 3 and all(name.startswith("leak") for name in names)
 
