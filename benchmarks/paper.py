@@ -26,7 +26,7 @@ TUNED = {
     "pulse_unweighted": "--prior 0.7",
     "pulse_unbiased": "",
 }
-CLIP_WISE = "--batch-size 4 --micro-batch 4 --steps 3050 --validations 14"
+CLIP_WISE = "--batch-size 4 --micro-batch 4 --steps 2800 --validations 14"
 #: The flags that undo each departure of pulse.yaml.
 DEPARTURES = {
     "none": "",
