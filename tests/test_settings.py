@@ -56,6 +56,11 @@ def test_a_key_that_the_default_does_not_read_gets_a_warning(flag):
     assert warning.endswith(f"'net: compact': {flag.split('=')[0]}")
 
 
+def test_epochs_get_a_warning_where_steps_set_the_length():
+    assert "epochs has no effect" in warnings_of("default", "--epochs 3")[0]
+    assert not warnings_of("pulse", "--epochs 3")
+
+
 def test_help_shows_the_defaults_of_the_yaml_in_use(capsys):
     for conf, value in (("pulse_cpu", "auto"), ("pulse_remix", "0.6")):
         with pytest.raises(SystemExit):

@@ -237,6 +237,7 @@ def test_with_no_references_an_eroded_model_loses_and_a_like_one_wins(data, mode
     best = judged(0)
     assert is_preferred(judged(0.05), best, "exchange")
     assert not is_preferred(judged(8), best, "exchange")
+    assert not is_preferred(replace(best, collapse="keeps"), best, "exchange")
 
 
 def test_mixit_has_three_outputs(data):

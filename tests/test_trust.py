@@ -181,11 +181,12 @@ def test_an_augmentation_is_one_more_entry_of_the_list(recipe, monkeypatch):
     *_, student = plan_phases(settings("default", SMALL), TrainingData.open(recipe.dump))
 
     def mute_noise(mix):
-        mix.noise = 0 * mix.noise
+        mix.noise = np.zeros(mix.noise.shape) * mix.noise
 
     assert student.example(0)[1].any()
     monkeypatch.setattr(open_remix, "AUGMENTATIONS", (*open_remix.AUGMENTATIONS, mute_noise))
-    assert not student.example(0)[1].any()
+    _, noise, features = student.example(0)
+    assert not noise.any() and features.dtype == np.float32
 
 
 def test_residual_noise_is_what_the_mask_removes_and_starts_in_the_fourth_round(recipe):

@@ -121,7 +121,8 @@ def parse_settings(
 ) -> Settings:
     """Read `--conf FILE` and any `--key value` flags. `warn` is told of keys with no effect."""
     known, in_yaml = _read_conf(arguments)
-    given = in_yaml | vars(_flag_parser(known, in_yaml).parse_args(list(arguments)))
+    flags = vars(_flag_parser(known, in_yaml).parse_args(list(arguments)))
+    given = in_yaml | flags
     del given["conf"]
     settings = Settings.from_flat({name: key.default for name, key in known.items()} | given)
     settings.check()
@@ -131,6 +132,8 @@ def parse_settings(
             f"These keys have no effect with 'method: {settings.method.method}' and "
             f"'net: {settings.net.net}': {', '.join(unread)}"
         )
+    if warn and "epochs" in flags and "steps" not in flags and settings.train.steps:
+        warn(f"epochs has no effect, since the YAML sets steps to {settings.train.steps}")
     return settings
 
 

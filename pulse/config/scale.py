@@ -1,4 +1,4 @@
-"""The rate and the frame that suit a set of recordings, and the settings that follow from them."""
+"""The sample rate and the frame that suit a set of recordings, and the settings that follow."""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The YAML keys that all methods and nets share. A key's default is the paper's value."""
+"""The YAML keys that all methods and nets share. Most defaults are the paper's values."""
 
 from dataclasses import Field, asdict, dataclass, field, fields
 from typing import Any, TypeVar
@@ -65,7 +65,7 @@ class SecondsSettings:
 
     frame_seconds: float = setting(0.0, number(0), "sets n_fft if that is auto; 0 suits the sound")
     clip_seconds: float = setting(
-        0.0, number(0), "sets clip_samples if that is auto; 0 is the length of 65 frames"
+        0.0, number(0), "sets clip_samples if that is auto; 0 is 65 frame lengths"
     )
 
 

@@ -92,7 +92,8 @@ def recorded_noise(mix: StudentMix) -> None:
 
 
 #: How an example is made, in order. To add an augmentation, write a function that replaces
-#: `mix.target` or `mix.noise`, and list it between `cut_excerpts` and `set_levels`.
+#: `mix.target` or `mix.noise`, and list it between `cut_excerpts` and `set_levels`. Both are
+#: complex STFTs, (frames, bins). Draw random numbers only from `mix.rng`.
 AUGMENTATIONS: tuple[Callable[[StudentMix], None], ...] = (
     synthetic_target,
     labelled_target,
@@ -131,7 +132,8 @@ class OpenStudent(SelfTraining):
         mix = StudentMix(_UNCHOSEN, _UNCHOSEN, frames, rng, least, student=self, number=number)
         for augmentation in AUGMENTATIONS:
             augmentation(mix)
-        return self.cropped(mix.target, mix.noise, rng)
+        target, noise = (part.astype(np.complex64, copy=False) for part in (mix.target, mix.noise))
+        return self.cropped(target, noise, rng)
 
     def example_losses(self, masks: Tensor, target: Tensor, noise: Tensor) -> Tensor:
         terms = masks[:, 0], target + noise, target

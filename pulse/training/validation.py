@@ -111,11 +111,12 @@ def _floor(spectrum: np.ndarray) -> float:
 
 def is_preferred(new: Validation, best: Validation, criterion: str) -> bool:
     """Whether a later checkpoint replaces the one chosen so far."""
+    # References show whether a mask that keeps everything is better than a poor one.
+    if criterion != "si_snri" and bool(new.collapse) != bool(best.collapse):
+        return not new.collapse
     if criterion == "exchange":
         gain = np.subtract(new.scores, best.scores)
         return bool(gain.mean() >= -_EXCHANGE_BIAS_DB - 2 * gain.std() / math.sqrt(len(gain)))
-    if criterion == "last":
-        return not new.collapse or bool(best.collapse)
     if new.silent != best.silent:
         return new.silent < best.silent
     return new.mean is None or best.mean is None or new.mean > best.mean

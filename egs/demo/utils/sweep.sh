@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Run a recipe over configurations, seeds, priors, rates and lengths, and gather one table.
+# Run a recipe over configurations, seeds, priors, learning rates and lengths, and gather one table.
 # Call it in the recipe's folder. What follows "--" goes to run.sh:
 #   utils/sweep.sh --seeds "0 1" --priors "0.5 0.7" --confs pulse_cpu -- --backend slurm
 
