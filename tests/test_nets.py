@@ -73,6 +73,18 @@ def test_patch_wise_scores_equal_clip_wise_scores(pad_input, edge):
     assert torch.allclose(patch_wise, net(magnitude)[0, 0][tuple(centres.T)], atol=1e-5)
 
 
+@pytest.mark.parametrize("pad_input", [False, True])
+def test_an_input_relative_to_the_floor_is_padded_with_silence(pad_input):
+    net, magnitude = PaperNet(input_norm="floor", pad_input=pad_input), torch.ones(1, 20, 22)
+    magnitude[0, 9, 9] = 0
+    silence, seen = net.features(magnitude)[0, 9, 9].item(), []
+    run = net._run
+    net._run = lambda features, pad: seen.append(features) or run(features, pad)
+    assert net(magnitude).shape == (1, 1, 20, 22)
+    patch = net.patches(magnitude, torch.zeros(1, 1, 2, dtype=torch.long))
+    assert [seen[0][0, 0, 0].item(), patch[0, 0, 0].item()] == pytest.approx([silence] * 2, abs=0.1)
+
+
 def test_sampled_patches_have_the_clip_wise_risk():
     rng = np.random.default_rng(0)
     weights = rng.exponential(size=(2, 30, 40)).astype(np.float32) ** 2

@@ -68,6 +68,9 @@ class PaperNet(MaskNet):
         self.outputs, self.pad_input = outputs, pad_input
         self.compression, self.input_norm = compression, input_norm
         self.dropout, self.channel_dropout = 0.0 if batch_norm else dropout, channel_dropout
+        #: The feature of a magnitude of 0, to pad with. The edge is the net's only clue to a
+        #: bin's frequency, and padding with the floor's own level would hide it.
+        self._silence = -_FLOOR_GAIN * _FLOOR_CENTRE if input_norm == "floor" else 0.0
         self.reach = sum(kernel // 2 for kernel in kernels)
         if init == "he":
             for layer in convolutions:
@@ -115,13 +118,18 @@ class PaperNet(MaskNet):
 
     def score(self, features: Tensor) -> Tensor:
         if self.pad_input:
-            return self._run(functional.pad(features, (0, 0) + (self.reach,) * 4), pad=False)
+            return self._run(self._with_silence(features, self.reach), pad=False)
+        if self._silence:
+            return self._run(self._with_silence(features, 1), pad=True)[..., 1:-1, 1:-1]
         return self._run(features, pad=True)
+
+    def _with_silence(self, features: Tensor, margin: int) -> Tensor:
+        return functional.pad(features, (0, 0) + (margin,) * 4, value=self._silence)
 
     def patches(self, magnitude: Tensor, centres: Tensor) -> Tensor:
         """The features round `centres`, (clips, count, 2), as (clips * count, size, size, 1)."""
         size = 2 * self.reach + 1
-        padded = functional.pad(self.features(magnitude)[..., 0], (self.reach,) * 4)
+        padded = self._with_silence(self.features(magnitude), self.reach)[..., 0]
         windows = padded.unfold(1, size, 1).unfold(2, size, 1)
         clips = torch.arange(len(padded), device=padded.device).unsqueeze(1)
         return windows[clips, centres[..., 0], centres[..., 1]].flatten(0, 1).unsqueeze(-1)
