@@ -15,15 +15,15 @@ from benchmarks.common import machine, show
 from pulse.io.files import read_json
 from pulse.recipe.template import write_recipe
 
-#: One budget for every row: the same net, and 256 patches a step.
-SMALL = "--net paper --dropout 0.05 --patches 16 --batch-size 8"
-STEPS = 400
-#: The paper's rows, with the flags that did best on the valid split.
+#: pulse_cpu.yaml's budget, for every row: the same net, and 256 patches a step.
+SMALL = "--net paper --dropout 0.05 --patches 16 --batch-size 8 --validations 4"
+STEPS = 800
+#: The paper's rows, with the flags that a few trials on the valid split chose.
 TUNED = {
     "pulse_cpu": "",
     "supervised": "",
     "mixit": "--learning-rate 0.01",
-    "pulse_unweighted": "--prior 0.7",
+    "pulse_unweighted": "--prior 0.7",  # The paper's, since the estimate is a share of magnitude.
     "pulse_unbiased": "",
 }
 CLIP_WISE = "--batch-size 4 --micro-batch 4 --steps 2800 --validations 14"
@@ -50,16 +50,13 @@ class Bench:
     def claims(self) -> None:
         """The paper's five rows."""
         for conf, flags in TUNED.items():
-            self._sweep("demand", conf, "0 1 2", f"{SMALL} {flags} --validations 2", STEPS)
+            self._sweep("demand", conf, "0 1 2", f"{SMALL} {flags}", STEPS)
         self._gather(f"demand-*-steps{STEPS}-*")
 
     def budgets(self) -> None:
-        """Four times the budget is pulse_cpu.yaml as it is."""
-        self._sweep("demand", "pulse_cpu", "0 1 2", SMALL, 4 * STEPS)
-        for factor, validations in ((1, 2), (4, 4), (16, 4)):
+        for factor in (1, 4, 16):
             for conf in ("pulse_cpu", "supervised"):
-                flags = f"{SMALL} {TUNED[conf]} --validations {validations}"
-                self._sweep("demand", conf, "0", flags, factor * STEPS)
+                self._sweep("demand", conf, "0", f"{SMALL} {TUNED[conf]}", factor * STEPS)
         self._gather("demand-pulse_cpu-*", "demand-supervised-*")
 
     def narrowband(self) -> None:

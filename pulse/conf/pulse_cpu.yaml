@@ -17,7 +17,7 @@ gamma: 0.096 # as in the authors' code
 
 patches: 16
 batch_size: 8
-steps: 1600
+steps: 800
 select: si_snri
 validations: 4
 
