@@ -46,6 +46,7 @@ setup(
         "dnsmos": ["speechmos", "librosa", "requests"],
         "dev": [
             "build",
+            "configargparse",  # The earlier releases import it, and the tests run them.
             "hypothesis",
             "jiwer",
             "kaldi_native_io",
