@@ -53,6 +53,7 @@ class StftSettings:
         256, word_or("auto", integer(1)), "frame shift in samples; auto is half a frame"
     )
     window: str = setting("hamming", choice("hamming", "hann", "sqrt_hann"), "window shape")
+    remove_offset: bool = setting(False, boolean, "take the DC offset out of the audio first")
 
     @property
     def bins(self) -> int:
@@ -77,6 +78,7 @@ class NetSettings:
     mask: str = setting("binary", choice("binary", "soft"), "the mask that enhancing applies")
     mask_exponent: float = setting(1.0, number(0.1, 10), "above 1, a soft mask leaves less noise")
     mask_floor: float = setting(0.0, number(0, 1), "the least gain of a soft mask")
+    link_channels: bool = setting(False, boolean, "give all channels of a recording one mask")
 
 
 @dataclass(frozen=True)
