@@ -18,6 +18,8 @@ from pulse.io.locks import exclusive
 from pulse.recipe.stamps import require_stage
 
 logger = logging.getLogger(__name__)
+#: Marks the folder of a named test set, and names its entry of data/.
+TEST_RECORD = "test_set.json"
 _UNFINISHED = (
     "A longer training was begun and has not finished, so this is still the model of step {}. "
     "Run stage 3 again to finish it."
@@ -30,6 +32,7 @@ class Experiment:
         self.model = folder / "model.pt"
         self.checkpoints = folder / "checkpoints"
         self.snapshots = folder / "snapshots"
+        self.curves = folder / "tensorboard"
         self.enhanced = folder / "enhanced"
         self.config = folder / "config.yaml"
         self._identity = folder / "identity.json"

@@ -46,7 +46,8 @@ def fitted_to_dump(settings: Settings, dump: Path) -> Settings:
 
 # Name the entries of data/ and dump/ after their inputs, so that experiments never collide.
 
-_OWN, _PREPARED = "data.json", ".prepared.json"
+#: In an experiment's folder. They name its own data, and what its stage 0 last made.
+DATA_RECORDS = _OWN, _PREPARED = "data.json", ".prepared.json"
 
 
 def mixes_first_noise(data: Path, settings: Settings) -> bool:
@@ -76,7 +77,13 @@ class Places:
         )
         clips = data.with_name(f"{data.name}-clips-{key[:6]}")
         dump = f"{clips.name}-{stft.window}-{stft.n_fft}-{stft.hop_length}"
+        dump += "-no-offset" * stft.remove_offset
         return cls(data, clips, data.parents[1] / "dump" / dump)
+
+
+def outside_experiments(store: Path) -> list[Path]:
+    """Those that use a recipe's data/, and do not lie in its exp/."""
+    return [Path(read_json(path)["folder"]) for path in store.glob(".index/experiment-*")]
 
 
 @dataclass(frozen=True)
@@ -115,6 +122,9 @@ class DataRequest:
         own = self.experiment / _OWN
         if self.options or not own.exists() or read_json(own)["data"] != data.name:
             write_json(own, {"data": data.name, "request": self._key})
+        folder, root = self.experiment.absolute(), self.store.absolute().parent
+        if folder != root and not folder.is_relative_to(root / "exp"):
+            write_json(self._index / f"experiment-{digest(folder)}", {"folder": str(folder)})
 
     @property
     def is_remembered(self) -> bool:

@@ -57,7 +57,7 @@ class Pipeline:
     def locate(self) -> Places:
         """Find what stage 0 made, and tie the experiment to it."""
         data = self._request.find()
-        if data is None:
+        if data is None or not data.is_dir():
             raise PulseError(
                 f"{self.root / 'data'}/: nothing was prepared with these options; run stage 0 first"
             )
