@@ -1,4 +1,4 @@
-"""Progress: bars, which appear only at a terminal, and lines relayed from training's log."""
+"""Progress: bars at a terminal, the time that training will take, and lines from its log."""
 
 import logging
 import math
@@ -17,10 +17,17 @@ from tqdm import tqdm
 logger = logging.getLogger(__name__)
 #: The trainer's line of progress: the phase, the step and the phase's length.
 STEP_LINE = re.compile(r"(\w+(?: \w+)?) step (\d+)/(\d+): ")
-_NEWS = ("Expected time", "Training on", "Resuming at", "The prior is")
+#: How that line ends: the step and the length of all the phases together.
+RUN_STEPS = re.compile(r" \((\d+)/(\d+) in all\)$")
+_NEWS = ("Expected time", "Training on", "Resuming at", "The prior is", "Curves and clips")
 _POLL_SECONDS, _STEP_LINE_SECONDS = 1.0, 30.0
 #: run.sh names its terminal here, because the output of its jobs goes to logs.
 TERMINAL = "PULSE_TERMINAL"
+_SECONDS_TO_FORECAST, _DAY = 5, 86_400
+_QUICKER = (
+    "Use GPUs (--ngpu), or run the paper's method in minutes on a CPU with "
+    "--conf conf/pulse_cpu.yaml."
+)
 
 
 @contextmanager
@@ -32,6 +39,39 @@ def progress_bar(show: bool = True, **options: Any) -> Iterator[tqdm]:
                 stream = stack.enter_context(open(os.environ[TERMINAL], "w"))
         hidden = not (show and stream.isatty())
         yield stack.enter_context(tqdm(file=stream, disable=hidden, dynamic_ncols=True, **options))
+
+
+class Forecast:
+    """Says once how long the main phase will take."""
+
+    def __init__(self, steps: int) -> None:
+        self._steps = steps
+        #: The first step that was seen to end, and when. It is slower than the others.
+        self._first: tuple[int, float] | None = None
+        self._last_step: int | None = None
+        self._is_said = False
+
+    def update(self, step: int) -> None:
+        has_advanced, self._last_step = step != self._last_step, step
+        if self._is_said or not step:
+            return
+        if not self._first or not has_advanced:
+            self._first = step, time.monotonic()
+            return
+        done, seconds = step - self._first[0], time.monotonic() - self._first[1]
+        if seconds >= _SECONDS_TO_FORECAST:
+            self._is_said, left = True, seconds / done * (self._steps - step)
+            text = f"Expected time: {_duration(left)} more, at {seconds / done:.2g} s a step"
+            if left < _DAY:
+                logger.info("%s", text)
+            else:
+                logger.warning("%s. %s", text, _QUICKER)
+
+
+def _duration(seconds: float) -> str:
+    units = (("days", _DAY), ("hours", 3600), ("minutes", 60))
+    unit, length = next((u for u in units if seconds >= 2 * u[1]), ("seconds", 1))
+    return f"about {seconds / length:.0f} {unit}"
 
 
 class Relay:

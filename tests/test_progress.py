@@ -1,18 +1,28 @@
 """What the person who started training sees of it."""
 
+import fcntl
+import io
+import itertools
 import logging
 import os
 import pty
+import re
+import struct
 import subprocess
+import termios
 import time
 from contextlib import suppress
+from importlib.util import find_spec
+from types import SimpleNamespace
 
 import pytest
+import soundfile
 import torch
 from helpers import TINY
 
+from pulse.io.files import read_json
 from pulse.launch.process_group import idle_gpu_warning
-from pulse.progress import Relay
+from pulse.progress import RUN_STEPS, TERMINAL, Forecast, Relay
 
 # In place of training. It ends only when its lines have been seen.
 JOB = """\
@@ -65,6 +75,56 @@ def test_run_sh_shows_the_expected_time_while_training_runs(recipe, corpus, chan
                 (recipe / "seen").touch()
     os.close(reader)
     assert b"interrupted and saved" in output, output
+
+
+@pytest.mark.parametrize(
+    ("seconds", "words"),
+    [(6, "about 3 hours more, at 6 s a step"), (600, "about 14 days more.*pulse_cpu.yaml")],
+)
+def test_the_expected_time_is_said_once(seconds, words, monkeypatch):
+    clock, lines = itertools.count(0, seconds), []
+    monkeypatch.setattr("pulse.progress.time", SimpleNamespace(monotonic=clock.__next__))
+    monkeypatch.setattr(
+        "pulse.progress.logger.handle", lambda record: lines.append(record.getMessage())
+    )
+    monkeypatch.setattr("pulse.progress.logger.isEnabledFor", lambda level: True)
+    forecast = Forecast(2000)
+    for step in (0, 0, 1, 2, 3):
+        forecast.update(step)
+    assert len(lines) == 1 and re.search(f"^Expected time: {words}", lines[0])
+
+
+def test_one_bar_covers_every_phase(copied, monkeypatch):
+    reader, terminal = pty.openpty()
+    fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 100, 0, 0))
+    monkeypatch.setenv(TERMINAL, os.ttyname(terminal))
+    flags = f"{TINY} --max-steps 2"
+    log = copied.run_here("--tag", "b", "--stage", 1, "--stop-stage", 3, "--train-args", flags)
+    shown = os.read(reader, 1 << 16).decode()
+    os.close(reader), os.close(terminal)
+    assert set(re.findall(r"\| \d+/(\d+) \[", shown)) == {"6"}
+    assert re.search(r"student: 100%.* 6/6 \[[\d:]+<[\d:]+", shown)
+    counts = [found.groups() for found in map(RUN_STEPS.search, log.splitlines()) if found]
+    assert sorted(set(counts)) == [(str(step), "6") for step in range(1, 7)]
+
+
+def test_tensorboard_gets_the_history_and_clips_to_hear(finished, need):
+    need(find_spec("tensorboard"), "tensorboard is not installed")
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    events = EventAccumulator(str(finished / "exp/a/tensorboard")).Reload()
+    history = read_json(finished / "exp/a/training.json")["history"]
+    for key in ("loss", "valid_exchange"):
+        lines = {x["step"]: x[key] for x in history if x["phase"] == "student" and key in x}
+        assert {e.step: e.value for e in events.Scalars(f"student/{key}")} == pytest.approx(lines)
+    assert "teacher/loss" in events.Tags()["scalars"]
+    clip = events.Tags()["audio"][0].split("/")[0]
+    noisy, enhanced, removed = (
+        soundfile.read(io.BytesIO(events.Audio(f"{clip}/{kind}")[-1].encoded_audio_string))[0]
+        for kind in ("noisy", "enhanced", "removed")
+    )
+    assert len(noisy) == 16_000 and removed.any()
+    assert enhanced + removed == pytest.approx(noisy, abs=1e-3)
 
 
 def test_training_on_the_cpu_says_that_a_gpu_is_idle(recipe, corpus, monkeypatch):

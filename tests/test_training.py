@@ -1,11 +1,8 @@
 """One optimisation however the batch is split, and what training tells its user."""
 
-import itertools
 import json
-import re
 import subprocess
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,7 +15,7 @@ from pulse.data.features import TrainingData
 from pulse.inference.model import Model
 from pulse.methods import pu
 from pulse.methods.checks import best_bin_prior
-from pulse.recipe.fit import _Forecast, plan_phases
+from pulse.recipe.fit import plan_phases
 from pulse.training.diagnosis import bandwidth_warnings
 from pulse.training.gradients import accumulate_gradients
 from pulse.training.optimizers import Optimizer
@@ -156,23 +153,6 @@ def test_a_mask_that_stays_constant_stops_training_and_the_best_checkpoint_is_ke
     (warning,) = summary["warnings"]
     assert "stopped at step 20 of 40 with a constant mask that keeps nearly" in warning
     assert "the prior is too low" in warning and not summary["collapsed"]
-
-
-@pytest.mark.parametrize(
-    ("seconds", "words"),
-    [(6, "about 3 hours more, at 6 s a step"), (600, "about 14 days more.*pulse_cpu.yaml")],
-)
-def test_the_expected_time_is_said_once(seconds, words, monkeypatch):
-    clock, lines = itertools.count(0, seconds), []
-    monkeypatch.setattr("pulse.recipe.fit.time", SimpleNamespace(monotonic=clock.__next__))
-    monkeypatch.setattr(
-        "pulse.recipe.fit.logger.handle", lambda record: lines.append(record.getMessage())
-    )
-    monkeypatch.setattr("pulse.recipe.fit.logger.isEnabledFor", lambda level: True)
-    forecast = _Forecast(2000)
-    for step in (0, 0, 1, 2, 3):
-        forecast.update(step)
-    assert len(lines) == 1 and re.search(f"^Expected time: {words}", lines[0])
 
 
 def test_accumulation_gives_the_whole_batchs_gradient_on_both_branches(data):

@@ -2,8 +2,8 @@
 
 import copy
 import logging
-import time
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import asdict, replace
 from itertools import takewhile
 from typing import Any
@@ -17,8 +17,10 @@ from pulse.inference.model import Model
 from pulse.methods.base import ClipPhase, Method, Report
 from pulse.methods.checks import with_checks
 from pulse.nets import chosen_architecture
+from pulse.progress import Forecast
 from pulse.recipe.experiment import Experiment, harm_in_words
 from pulse.training.checkpoints import Checkpoints
+from pulse.training.curves import Curves
 from pulse.training.diagnosis import bandwidth_warnings, collapse_of
 from pulse.training.harm_review import review_harm
 from pulse.training.ranks import Ranks
@@ -30,12 +32,9 @@ logger = logging.getLogger(__name__)
 _STEPS_TO_LEARN = 100
 # Training stops once the mask has been constant for this share of the steps.
 _PATIENCE = 0.1
-_LOOKS_FOR_A_COLLAPSE = 8
-_SECONDS_TO_FORECAST, _DAY = 5, 86_400
-_QUICKER = (
-    "Use GPUs (--ngpu), or run the paper's method in minutes on a CPU with "
-    "--conf conf/pulse_cpu.yaml."
-)
+_LOOKS_FOR_A_COLLAPSE = _SETS_OF_CLIPS = 8
+# A line of history holds the value of a constant mask, which names the collapse.
+_COLLAPSES = ("removes", "keeps")
 
 
 def chosen_method(settings: Settings) -> Method:
@@ -60,9 +59,12 @@ class Fit:
         self.selection = self.method.selection(settings, data)
         self.model = Model(phases[-1].result, settings)
         checkpoints = Checkpoints(experiment.checkpoints)
-        self.trainer = Trainer(phases, self, checkpoints, ranks, settings.run.micro_batch)
+        self._curves, self._clips_due = Curves(), 0
+        self.trainer = Trainer(
+            phases, self, checkpoints, ranks, settings.run.micro_batch, self._curves.add_values
+        )
         self.report = Report()
-        self._forecast = _Forecast(phases[-1].steps)
+        self._forecast = Forecast(phases[-1].steps)
 
     def run(self, poll: Callable[[], Order]) -> bool:
         """Train, asking `poll` after each step. False if that stopped it."""
@@ -72,7 +74,10 @@ class Fit:
             return poll()
 
         self._take(Report(bandwidth_warnings(self.data, self.settings.clips.sample_rate)))
-        is_finished = self.trainer.run(after_step, lambda phase: self._take(phase.report()))
+        if self.ranks.is_first:
+            self._curves.open(self.experiment.curves)
+        with closing(self._curves):
+            is_finished = self.trainer.run(after_step, lambda phase: self._take(phase.report()))
         if is_finished:
             self._write_results()
         return is_finished
@@ -95,13 +100,17 @@ class Fit:
                 result = replace(result, collapse=self._agreed_collapse(result))
         values = {"kept_bins": result.kept_bins, "kept_energy": result.kept_energy}
         if result.collapse:
-            values["constant_mask"] = 1
+            values["constant_mask"] = _COLLAPSES.index(result.collapse)
         if result.silent:
             values["silent_clips"] = result.silent
         if result.mean is not None:
             values[f"valid_{self.selection.name}"] = result.mean
         if self.settings.run.keep_snapshots and self.ranks.is_first:
             self.model.save(self.experiment.snapshots / f"{step:08d}.pt")
+        if step >= self._clips_due:
+            steps = self.trainer.phases[-1].steps
+            self._clips_due = min(steps, step + steps // _SETS_OF_CLIPS)
+            self._curves.add_clips(self.model, self.data.valid_noisy, step)
         return asdict(result), values
 
     def _agreed_collapse(self, result: Validation) -> str | None:
@@ -136,7 +145,7 @@ class Fit:
         if collapse:
             warnings.append(f"The model has collapsed: it {self._symptom_and_cause(collapse)}")
         if record.gave_up or (not collapse and "constant_mask" in record.history[-1]):
-            last = "keeps" if record.history[-1]["kept_bins"] > 0.97 else "removes"
+            last = _COLLAPSES[record.history[-1]["constant_mask"]]
             end = f"stopped at step {record.step} of {steps}" if record.gave_up else "ended"
             cause = "." if collapse else f" that {self._symptom_and_cause(last)}"
             warnings.append(
@@ -149,11 +158,8 @@ class Fit:
         if (steps := self.trainer.phases[-1].steps) < _STEPS_TO_LEARN:
             cause = f"it was trained for only {steps} step{'s' * (steps != 1)}"
         else:
-            cause = (
-                chosen_architecture(self.settings).collapse_cause()
-                or self.model.net.collapse_cause()
-                or self.method.collapse_cause(collapse == "removes")
-            )
+            of_net = chosen_architecture(self.settings).collapse_cause()
+            cause = of_net or self.method.collapse_cause(collapse == "removes")
         return f"{collapse} nearly every bin. Likely cause: {cause}."
 
     def _write_results(self) -> None:
@@ -187,36 +193,3 @@ class Fit:
             }
         )
         logger.info("Wrote %s, from step %d", self.experiment.model, best["step"])
-
-
-class _Forecast:
-    """Says once how long the main phase will take."""
-
-    def __init__(self, steps: int) -> None:
-        self._steps = steps
-        #: The first step that was seen to end, and when. It is slower than the others.
-        self._first: tuple[int, float] | None = None
-        self._last_step: int | None = None
-        self._is_said = False
-
-    def update(self, step: int) -> None:
-        has_advanced, self._last_step = step != self._last_step, step
-        if self._is_said or not step:
-            return
-        if not self._first or not has_advanced:
-            self._first = step, time.monotonic()
-            return
-        done, seconds = step - self._first[0], time.monotonic() - self._first[1]
-        if seconds >= _SECONDS_TO_FORECAST:
-            self._is_said, left = True, seconds / done * (self._steps - step)
-            text = f"Expected time: {_duration(left)} more, at {seconds / done:.2g} s a step"
-            if left < _DAY:
-                logger.info("%s", text)
-            else:
-                logger.warning("%s. %s", text, _QUICKER)
-
-
-def _duration(seconds: float) -> str:
-    units = (("days", _DAY), ("hours", 3600), ("minutes", 60))
-    unit, length = next((u for u in units if seconds >= 2 * u[1]), ("seconds", 1))
-    return f"about {seconds / length:.0f} {unit}"

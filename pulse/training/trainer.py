@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, Protocol, TypeVar
 
 import torch
+from tqdm import tqdm
 
 from pulse.errors import PulseError
 from pulse.progress import progress_bar
@@ -73,9 +74,11 @@ class Trainer(Generic[AnyPhase]):
         checkpoints: Checkpoints,
         ranks: Ranks,
         micro_batch: int = 0,
+        on_values: Callable[[str, int, dict[str, float]], None] = lambda *_: None,
     ) -> None:
+        """`on_values` gets each line of history: the phase's title, its step and the values."""
         self.phases, self.judge, self.checkpoints = list(phases), judge, checkpoints
-        self.ranks, self.micro_batch = ranks, micro_batch
+        self.ranks, self.micro_batch, self._on_values = ranks, micro_batch, on_values
         self.optimizers = [Optimizer(phase.net, phase.plan, phase.steps) for phase in phases]
         self.records = [Record() for _ in phases]
         self._last_line = time.monotonic()
@@ -83,13 +86,18 @@ class Trainer(Generic[AnyPhase]):
     def run(self, poll: Callable[[], Order], on_finished: Callable[[AnyPhase], None]) -> bool:
         """Resume and train, asking `poll` after each step. False if that stopped it."""
         self._resume()
-        device = self.ranks.device
-        # Dropout reseeds torch's generators, which belong to the caller.
-        with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        device, (done, total) = self.ranks.device, self._steps_in_all()
+        with (
+            # Dropout reseeds torch's generators, which belong to the caller.
+            torch.random.fork_rng(devices=[device] if device.type == "cuda" else []),
+            progress_bar(
+                self.ranks.is_first, unit="step", initial=done, total=total, smoothing=0.02
+            ) as bar,
+        ):
             for phase, optimizer, record in zip(
                 self.phases, self.optimizers, self.records, strict=True
             ):
-                if not self._run_phase(phase, optimizer, record, poll):
+                if not self._run_phase(phase, optimizer, record, poll, bar):
                     logger.info("Saved at %s step %d", _title(phase), record.step)
                     return False
                 on_finished(phase)
@@ -97,13 +105,15 @@ class Trainer(Generic[AnyPhase]):
         return True
 
     def _run_phase(
-        self, phase: Phase, optimizer: Optimizer, record: Record, poll: Callable[[], Order]
+        self,
+        phase: Phase,
+        optimizer: Optimizer,
+        record: Record,
+        poll: Callable[[], Order],
+        bar: tqdm,
     ) -> bool:
-        bar_options = {"desc": _title(phase), "initial": record.step, "total": phase.steps}
-        with (
-            example_source(phase, self.ranks) as examples,
-            progress_bar(self.ranks.is_first, unit="step", **bar_options) as bar,
-        ):
+        bar.set_description(_title(phase), refresh=False)
+        with example_source(phase, self.ranks) as examples:
             while record.step < phase.steps and not record.gave_up:
                 phase.train()
                 phase.before_step(record.step)
@@ -161,12 +171,18 @@ class Trainer(Generic[AnyPhase]):
 
     def _log(self, phase: Phase, record: Record, values: dict[str, float]) -> None:
         record.history.append({"phase": phase.name, "step": record.step, **values})
+        self._on_values(_title(phase), record.step, values)
         self._show(phase, record, values)
 
     def _show(self, phase: Phase, record: Record, values: dict[str, float]) -> None:
         self._last_line = time.monotonic()
         text = ", ".join(f"{name} {value:.4g}" for name, value in values.items())
-        logger.info("%s step %d/%d: %s", _title(phase), record.step, phase.steps, text)
+        place = _title(phase), record.step, phase.steps
+        logger.info("%s step %d/%d: %s (%d/%d in all)", *place, text, *self._steps_in_all())
+
+    def _steps_in_all(self) -> tuple[int, int]:
+        """Those that are done, and those of the whole run."""
+        return sum(record.step for record in self.records), sum(p.steps for p in self.phases)
 
     def _save(self) -> None:
         if self.ranks.is_first:
