@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import pytest
 import soundfile
-from helpers import TINY, broken, calls, noise, wait_until, weights, write
+from helpers import ROOT, TINY, broken, calls, noise, wait_until, weights, write
 
 from pulse.data.features import TrainingData
 from pulse.recipe.experiment import Experiment
@@ -71,7 +71,15 @@ def test_a_failed_attempt_to_train_longer_leaves_the_model_usable(copied):
     (copied / "exp/a/scores/.done").unlink()
     output = copied.run("--tag", "a", "--stage", 4, "--seed", 1, "--nj", 1)
     assert "has not finished, so this is still the model of step" in output
-    assert "--seed and --sample-rate have no effect" in output
+    assert "--seed has no effect" in output
+
+
+@pytest.mark.parametrize(("options", "notes"), [((), 0), (("--steps", 5), 1)])
+def test_only_what_the_user_set_is_said_to_have_no_effect(recipe, options, notes):
+    shutil.copy(ROOT / "egs/demo/run.sh", recipe.folder)
+    (recipe / "exp/default").mkdir(parents=True)
+    (recipe / "exp/default/config.yaml").touch()
+    assert recipe.run("--stage", 4, *options, fails=True).count("no effect") == notes
 
 
 def test_a_damaged_model_is_rebuilt_from_its_checkpoint(copied, finished):

@@ -38,16 +38,22 @@ open_experiment() {
     exec 9>"$exp/.lock"
     if [ "$stage" -ge 4 ] && [ -f "$exp/config.yaml" ]; then
         pulse lock 9 "$exp"
-        if [ -n "$prior$seed$sample_rate$train_args" ]; then
-            echo "From stage 4 on, the settings are those that $exp was trained with:" \
-                "--train-args, --prior, --seed and --sample-rate have no effect"
-        fi
+        _no_effect "From stage 4 on, the settings are those that $exp was trained with" \
+            train_args prior seed sample_rate steps
         cp "$exp/config.yaml" "$settings"
     else
         pulse locate "${_request[@]}" --lock 9 --settle "$settings" "--conf=$conf" \
             "--train-args=${prior:+--prior $prior} ${seed:+--seed $seed} ${sample_rate:+--sample-rate $sample_rate} $train_args"
     fi
     if [ -t 2 ]; then PULSE_TERMINAL=$(tty <&2) && export PULSE_TERMINAL; fi
+}
+
+# _no_effect REASON VARIABLE...
+_no_effect() {
+    local name
+    for name in "${@:2}"; do
+        [[ $_changed != *" $name "* ]] || echo "$1: --${name//_/-} has no effect"
+    done
 }
 
 # from_caller VARIABLE...

@@ -10,6 +10,8 @@ fail() {
 _script=$(basename "$0")
 [ -f "$_script" ] || _script=$0
 _head=$(sed '/parse_options\.sh$/,$d' "$_script")
+_names=$(sed -n 's/^\([a-z_]*\)=.*/\1/p' <<<"$_head")
+for _name in $_names; do printf -v "_default_$_name" %s "${!_name-}"; done
 
 while [ $# -gt 0 ]; do
     case $1 in
@@ -46,4 +48,11 @@ while [ $# -gt 0 ]; do
         fail "$_option takes true or false, not '$_value'"
     fi
     printf -v "$_name" %s "$_value"
+done
+
+# The options that the user moved off their defaults, whatever the script does to them later.
+_changed=" "
+for _name in $_names; do
+    _value=_default_$_name
+    [ "${!_name-}" = "${!_value}" ] || _changed+="$_name "
 done
