@@ -52,6 +52,37 @@ def test_gusts_are_noise_and_clicks_are_not(tmp_path):
     assert taken[gusts > 1].mean() > 0.5 and not taken[is_click].any()
 
 
+@pytest.mark.parametrize("offset", [0, 0.3])
+@pytest.mark.parametrize(("start", "stop"), [(0, 0.25), (6.2, 7.2), (6.2, 20)])
+def test_near_silence_and_its_fades_are_not_taken_for_noise(tmp_path, start, stop, offset):
+    gain = np.maximum(start - TIME, TIME - stop).clip(0, 0.5) / 0.5
+    dither = np.random.default_rng(1).integers(-1, 2, len(TIME)) / 2**15
+    taken = in_pauses(tmp_path, (HISS + calls(20) * (TIME % 3 > 2)) * gain + dither + offset)
+    assert not taken[gain < 0.5].any() and taken[gain == 1].mean() > 0.5
+
+
+def test_an_mp3s_lead_in_and_a_muted_file_are_not_taken_for_noise(tmp_path):
+    audio = (HISS + calls(20) * (TIME % 3 > 2)) * (TIME > 0.1)
+    write(tmp_path / "a.mp3", audio[: 8 * RATE], subtype="MPEG_LAYER_III")
+    write(tmp_path / "muted.wav", HISS / 300)
+    pauses = find_pauses(examine(read_input(tmp_path)).usable, USUAL_SCALE)[0]
+    assert {pause.recording for pause in pauses} == {"a"} and pauses[0].start > 0.1
+    assert sum(pause.seconds for pause in pauses) > 4
+
+
+def test_with_noise_to_spare_the_pauses_are_few_long_and_free_of_faint_calls(tmp_path):
+    rate = 2000
+    time = np.arange(400 * rate) / rate
+    # Each 4 s has a loud trill with short gaps; in every third, a faint whistle fills the rest.
+    is_trill, is_faint = (time % 4 < 1.5) & (time % 0.3 < 0.1), time % 12 < 4
+    whistle = 0.6 * np.sin(2 * np.pi * (500 * time + 40 * np.sin(2 * np.pi * time))) * is_faint
+    audio = np.random.default_rng(0).normal(size=len(time)) + whistle
+    write(tmp_path / "a.wav", 0.01 * (audio + 9 * is_trill * np.sin(4000 * time)), rate)
+    pauses = find_pauses(examine(read_input(tmp_path)).usable, USUAL_SCALE)[0]
+    assert 30 < len(pauses) <= 60 and min(pause.seconds for pause in pauses) > 0.5
+    assert np.mean([(pause.start + pause.stop) / 2 % 12 < 4 for pause in pauses]) < 0.05
+
+
 @pytest.mark.parametrize("swing", [0, 600], ids=["a steady tone", "a siren"])
 def test_a_sound_that_never_pauses_is_refused(tmp_path, swing):
     pitch = 1500 + swing * np.sin(2 * np.pi * 0.9 * TIME)
