@@ -178,7 +178,7 @@ def test_the_recipes_copies_equal_their_sources(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["demo", "librispeech_demand", "template", "timit_demand", "voicebank_demand"]
+    "name", ["demo", "esc50", "librispeech_demand", "template", "timit_demand", "voicebank_demand"]
 )
 def test_a_copy_outside_the_checkout_owns_its_files_and_starts(tmp_path, name):
     original = copy_of(name, tmp_path / "checkout")

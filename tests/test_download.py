@@ -76,6 +76,12 @@ def test_a_download_retries_and_resumes(server, tmp_path, script, starts):
     assert server.starts == starts
 
 
+def test_a_zip_with_no_checksum_is_fetched_whole_and_never_resumed(server, tmp_path):
+    server.script, archive = ["half", "whole"], Archive("a.zip", len(CONTENT) - 99, "")
+    assert download(archive, server.url, tmp_path, first_pause=0).read_bytes() == CONTENT
+    assert server.starts == [0, 0]
+
+
 def test_a_download_names_itself_and_waits_as_long_as_it_is_told(server, tmp_path, monkeypatch):
     monkeypatch.setattr(time, "sleep", (pauses := []).append)
     date = formatdate(time.time() + 300, usegmt=True)

@@ -18,13 +18,14 @@ def test_validate_lists_every_problem_at_once(pulse, tmp_path, monkeypatch):
     lines = [f"{name} {name}.wav" for name in recordings] + ["good x.wav", "pipe exit 3 |"]
     (tmp_path / "wav.scp").write_text("\n".join(lines))
     segments = [f"{name}-1 {name} 0 2" for name in [*recordings, "pipe", "nobody"]]
-    (tmp_path / "segments").write_text("\n".join([*segments, "back good 0.5 0.2"]))
+    (tmp_path / "segments").write_text("\n".join([*segments, "back good 0.5 0.2", "left good 0 1 A"]))
     status, output, messages = pulse("validate", ".")
-    assert (status, output) == (1, "Usable: 1 utterances, 1.00 s. Problems: 8. Warnings: 1.\n")
+    assert (status, output) == (1, "Usable: 1 utterances, 1.00 s. Problems: 9. Warnings: 1.\n")
     for expected in (
         "wav.scp:6: duplicate id 'good'",
         "segments:7: no recording 'nobody'",
         "segments:8: a segment from 0.5 to 0.2 s",
+        "segments:9: a fifth field, the channel, is not read",
         "silent.wav: digital silence",
         "nan.wav: NaN",
         "junk.wav: cannot be read as audio",

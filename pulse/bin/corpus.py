@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from pulse.bin.main import dispatch
 from pulse.bin.options import accept_settings
 from pulse.config.parsing import parse_settings
 from pulse.corpora import CORPORA, demand
@@ -20,6 +21,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    sets = CORPORA[options.name].data_sets(options, parse_settings(options.settings_flags))
+    corpus = CORPORA[options.name]
+    if hasattr(corpus, "prepare_options"):
+        own = corpus.prepare_options(options)
+        dispatch("prepare", [str(options.out), *own, *options.settings_flags])
+    sets = corpus.data_sets(options, parse_settings(options.settings_flags))
     for name, utterances in sets.items():
         write_datadir(options.out / name, utterances)

@@ -41,7 +41,8 @@ _HEADERS = {"User-Agent": f"pulse-se/{__version__}"}
 class Archive:
     name: str
     size: int
-    #: MD5 or SHA-256, as its publisher gives it.
+    #: MD5 or SHA-256, as its publisher gives it. A zip that the host packs anew for each request
+    #: has none, and only a rough size; unpacking checks its files.
     checksum: str
     #: Where else on the same host it may be, from the root.
     other_path: str = ""
@@ -51,6 +52,8 @@ class Archive:
         return "md5" if len(self.checksum) == 32 else "sha256"
 
     def is_in(self, path: Path) -> bool:
+        if not self.checksum:
+            return zipfile.is_zipfile(path)
         found = hashlib.new(self.algorithm, usedforsecurity=False)
         with path.open("rb") as stream:
             while block := stream.read(1 << 20):
@@ -73,9 +76,10 @@ def download(archive: Archive, base_url: str, folder: Path, first_pause: float =
     path, url = folder / archive.name, f"{base_url.rstrip('/')}/{archive.name}"
     if path.exists():
         if not archive.is_in(path):
+            wrong = f"its {archive.algorithm.upper()} is not {archive.checksum}"
             raise PulseError(
-                f"{path}: its {archive.algorithm.upper()} is not {archive.checksum}; replace or "
-                "delete the file"
+                f"{path}: {wrong if archive.checksum else 'not a whole zip'}; replace or delete "
+                "the file"
             )
         return path
     urls = [url, urljoin(url, archive.other_path)] if archive.other_path else [url]
@@ -120,7 +124,8 @@ def _asked_pause(error: Exception) -> float:
 
 
 def _continue(url: str, partial: Path, archive: Archive) -> None:
-    if (have := _size(partial)) < archive.size:
+    most = archive.size if archive.checksum else 4 * archive.size
+    if (have := _size(partial) if archive.checksum else 0) < archive.size:
         logger.info("Downloading %s (%.0f MB to go)", url, (archive.size - have) / 1e6)
         headers = _HEADERS | ({"Range": f"bytes={have}-"} if have else {})
         request = urllib.request.Request(url, headers=headers)
@@ -128,13 +133,13 @@ def _continue(url: str, partial: Path, archive: Archive) -> None:
             if response.headers.get_content_type() == "text/html":
                 raise OSError("the server sent a web page, not the archive")
             with partial.open("ab" if response.status == 206 else "wb") as stream:
-                while stream.tell() <= archive.size and (block := response.read1(1 << 20)):
+                while stream.tell() <= most and (block := response.read1(1 << 20)):
                     stream.write(block)
-    if _size(partial) < archive.size:
+    if archive.checksum and _size(partial) < archive.size:
         raise OSError(f"the connection closed after {_size(partial)} of {archive.size} bytes")
     if not archive.is_in(partial):
         partial.unlink()
-        raise OSError("the checksum is wrong")
+        raise OSError("the checksum is wrong" if archive.checksum else "the zip is not whole")
 
 
 def _size(path: Path) -> int:

@@ -1,0 +1,32 @@
+# The default: it learns to remove what the noise folder holds, and to keep everything else.
+# It uses no clean audio at all.
+
+sample_rate: auto
+clip_samples: auto
+n_fft: auto
+hop_length: auto
+window: sqrt_hann
+
+net: compact
+width: 16
+fine_layers: 1
+steady_end: true
+mask: soft
+mask_exponent: 1.3
+mask_floor: 0.02
+
+method: open_remix
+prior: auto
+probe_steps: 150
+teacher_steps: 150
+rounds: 12
+screen_noise: true
+crop_frames: 24
+
+batch_size: 8
+steps: 7000
+optimizer: muon
+learning_rate: 0.01
+schedule: decay
+select: exchange
+validations: 8

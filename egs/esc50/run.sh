@@ -1,0 +1,60 @@
+#!/usr/bin/env bash
+# ESC-50: learn from its tags to keep one class and remove the others. Downloads 600 MB.
+# It is scored on mixtures of held-out clips.
+
+set -euo pipefail
+export PULSE_CALLER=$PWD
+# sbatch runs a copy of this file, so call it from the recipe's folder.
+if [ -e "$(dirname "$0")/utils" ]; then cd "$(dirname "$0")"; fi
+
+target=dog          # classes to keep, with commas between
+held_out=fold=5     # the clips to test on
+
+stage=0             # first stage to run
+stop_stage=5        # last stage to run
+conf=conf/default.yaml # YAML of settings
+tag=                # name in exp/; by default, those of the target and the YAML
+train_args=         # flags that override the YAML, as in "--steps 500"
+prior=              # overrides the YAML: a number, or auto
+seed=               # overrides the YAML
+sample_rate=        # overrides the YAML
+backend=            # local or slurm; by default, the word in cmd.sh
+nj=2                # parallel jobs
+ngpu=0              # GPUs a node; 0 trains on the CPU
+num_nodes=1         # nodes to train on
+max_bad_share=      # stop if more of a set's recordings are bad; 0.1 if not given
+
+. utils/parse_options.sh
+. utils/stages.sh
+. ./db.sh
+. ./path.sh
+. ./cmd.sh
+
+tag=${tag:-${target//[^[:alnum:]]/_}-$(basename "${conf%.*}")}
+open_experiment ESC50 target held_out
+
+if stage 0 "Prepare data"; then
+    run local/data.sh "$settings" "$staging" "$target" "$held_out"
+    adopt_data
+fi
+
+if stage 1 "Cut clips"; then
+    run_array "$train_cmd" "$clips" pulse cut --conf "$settings" --data "$data" --out "$clips"
+fi
+
+if stage 2 "Dump features"; then
+    run_array "$train_cmd" "$dump" pulse dump --conf "$settings" --clips "$clips" --out "$dump"
+fi
+
+if stage 3 "Train"; then
+    run_training "$cuda_cmd" pulse train --conf "$settings" --dump "$dump" --exp "$exp"
+fi
+
+if stage 4 "Enhance"; then
+    run_array "$decode_cmd" "$exp/enhanced" pulse enhance-set --clips "$clips" --exp "$exp"
+fi
+
+if stage 5 "Score"; then
+    run_array "$decode_cmd" "$exp/scores" pulse score --clips "$clips" --exp "$exp"
+    show_results
+fi
