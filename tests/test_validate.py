@@ -18,7 +18,9 @@ def test_validate_lists_every_problem_at_once(pulse, tmp_path, monkeypatch):
     lines = [f"{name} {name}.wav" for name in recordings] + ["good x.wav", "pipe exit 3 |"]
     (tmp_path / "wav.scp").write_text("\n".join(lines))
     segments = [f"{name}-1 {name} 0 2" for name in [*recordings, "pipe", "nobody"]]
-    (tmp_path / "segments").write_text("\n".join([*segments, "back good 0.5 0.2", "left good 0 1 A"]))
+    (tmp_path / "segments").write_text(
+        "\n".join([*segments, "back good 0.5 0.2", "left good 0 1 A"])
+    )
     status, output, messages = pulse("validate", ".")
     assert (status, output) == (1, "Usable: 1 utterances, 1.00 s. Problems: 9. Warnings: 1.\n")
     for expected in (

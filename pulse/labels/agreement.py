@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from pulse.errors import PulseError
 from pulse.labels.content import SAMPLES, Event, parse_time
-from pulse.labels.tables import END, START, Roles, Row, Sheet, name_and_unit
+from pulse.labels.roles import END, START, Roles
+from pulse.labels.sheets import Row, Sheet, name_and_unit
 
 logger = logging.getLogger(__name__)
 _LEAST_TOLERANCE_SECONDS = 0.02

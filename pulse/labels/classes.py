@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pulse.errors import PulseError, did_you_mean, some
 from pulse.labels.content import Event, Meaning, folded, has_words
-from pulse.labels.tables import answer
+from pulse.labels.verdicts import answer
 
 logger = logging.getLogger(__name__)
 _DENIAL = re.compile(r"(?:not|non|no)[ _-](?:an? )?(.+)")

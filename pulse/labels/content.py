@@ -180,6 +180,12 @@ def classed_event(start: float, end: float, label: str, aliases: Iterable[str] =
     return Event(round(start, 6), round(end, 6), label, meaning, others)
 
 
+def tag_event(name: str, aliases: Iterable[str] = ()) -> Event:
+    if re.fullmatch(r"#[A-Z/0]+[!?]?|#{3,}", name):  # A spreadsheet's error.
+        return Event(0, WHOLE, name, Meaning.UNSURE)
+    return classed_event(0, WHOLE, name, aliases)
+
+
 # Times as people and programs write them.
 
 SAMPLES = "samples"

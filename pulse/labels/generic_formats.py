@@ -8,33 +8,34 @@ from pulse.audio.folders import has_media_suffix
 from pulse.errors import PulseError, did_you_mean
 from pulse.labels.agreement import agreed
 from pulse.labels.content import Event, LabelFile, Labels, Meaning, NotLabels, folded, parse_time
-from pulse.labels.tables import (
-    DELIMITERS,
+from pulse.labels.roles import (
     END,
     LABEL,
     NOT_LABEL,
-    SEARCHED_ROWS,
+    NOTES,
     START,
-    VERDICTS,
     Roles,
+    file_column,
+    folder_columns,
+    label_column,
+    names_stems,
+)
+from pulse.labels.sheets import (
+    DELIMITERS,
+    SEARCHED_ROWS,
     Row,
     Sheet,
-    answer,
     cells_of,
-    file_column,
-    label_column,
     line_number,
     name_and_unit,
-    names_stems,
-    read_events,
     sheet_below,
     with_header,
 )
+from pulse.labels.tables import read_events
+from pulse.labels.verdicts import VERDICTS, answer
 
 # Column names, best first.
 _DURATION = ("duration", "dur", "deltatime", "length")
-_FOLDER = ("folder", "subfolder", "directory", "dir")
-_SITE = ("site", "station", "recorder", "deployment")
 
 
 def is_header(names: set[str]) -> bool:
@@ -57,19 +58,6 @@ def find_roles(sheet: Sheet) -> Roles:
     folders = folder_columns(sheet, file)
     label = label_column(sheet, start, end, duration, file, *folders)
     return Roles(start, end, duration, file, folders, label)
-
-
-def folder_columns(sheet: Sheet, file: str | None) -> tuple[str, ...]:
-    folder = sheet.first(_FOLDER) or _site_column(sheet, file)
-    return (folder,) if folder else ()
-
-
-def _site_column(sheet: Sheet, file: str | None) -> str | None:
-    """Recorders name files after the time, so sites share names, and only this tells them apart."""
-    site = sheet.first(_SITE)
-    pairs = {(row[file], row[site]) for row in sheet.rows if row[site]}
-    names_folders = any(folded(name) in sheet.file.expected.folders for _, name in pairs)
-    return site if names_folders or len(dict(pairs)) < len(pairs) else None
 
 
 DURATION_HINT = (
@@ -258,9 +246,6 @@ def _named_roles(sheet: Sheet, found: dict[str, str | None]) -> Roles:
         label = label_column(sheet, *found.values())
     folders = (folder,) if (folder := found.get("folder")) else roles.folders
     return replace(roles, start=start, file=file, folders=folders, label=label)
-
-
-NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")
 
 
 def read_one_hot(file: LabelFile) -> Labels | None:

@@ -14,9 +14,9 @@ from pulse.audio.sources import STANDARD_STREAM
 from pulse.errors import PulseError, some
 from pulse.labels import read_labels
 from pulse.labels.agreement import check_rate
+from pulse.labels.class_folders import read_class_folders
 from pulse.labels.content import WHOLE, Event, Expected, Labels, Meaning, NotLabels, folded
 from pulse.labels.matching import Mention, RecordingIndex
-from pulse.labels.tags import read_class_folders
 
 logger = logging.getLogger(__name__)
 _SUFFIXES = (*".txt .tsv .csv .rttm .lab .tab .labels .textgrid .svl .ann".split(), "")

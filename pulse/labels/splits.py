@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pulse.errors import PulseError, some
 from pulse.labels.content import folded
-from pulse.labels.tables import name_and_unit
+from pulse.labels.sheets import name_and_unit
 
 FOLD, SPLIT_COLUMNS = "fold", ("split", "subset", "set", "partition")
 _SPLITS = {"train": "train(ing)?", "valid": "val(id(ation)?)?", "test": "test(ing)?|eval(uation)?"}

@@ -1,17 +1,13 @@
-"""Tags, which say what classes a file holds and not when: from a table, or from its folders.
+"""Tables of tags, which say what classes a file holds and not when.
 
 A tag is an event that lasts the `WHOLE` of its recording.
 """
 
-import hashlib
 import logging
-import os
 import re
 from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 
 from pulse.audio.folders import has_media_suffix
 from pulse.errors import PulseError, some
@@ -25,37 +21,38 @@ from pulse.labels.content import (
     classes_in,
     folded,
     parse_time,
+    tag_event,
 )
-from pulse.labels.generic_formats import NOTES, folder_columns, kinds_of, named_columns
-from pulse.labels.splits import FOLD, SPLIT_COLUMNS, split_named
-from pulse.labels.tables import (
-    DELIMITERS,
+from pulse.labels.generic_formats import kinds_of, named_columns
+from pulse.labels.roles import (
     END,
     FILE,
     LABEL,
     NOT_LABEL,
+    NOTES,
     OTHER_NAMES,
-    SEARCHED_ROWS,
-    SIGHTINGS,
     START,
-    VERDICTS,
     Roles,
-    Row,
-    Sheet,
-    answer,
-    cells_of,
     column_naming_target,
     file_column,
-    is_total,
-    judged,
+    folder_columns,
     label_column,
-    line_number,
-    name_and_unit,
     names_stems,
     recording_of,
-    sheet_below,
-    verdict_columns,
 )
+from pulse.labels.sheets import (
+    DELIMITERS,
+    SEARCHED_ROWS,
+    Row,
+    Sheet,
+    cells_of,
+    is_total,
+    line_number,
+    name_and_unit,
+    sheet_below,
+)
+from pulse.labels.splits import FOLD, SPLIT_COLUMNS
+from pulse.labels.verdicts import SIGHTINGS, VERDICTS, answer, judged, verdict_columns
 
 logger = logging.getLogger(__name__)
 _FILE_TITLES = (*FILE, "itemid", "clip", "clipid", "clipname", "utt", "uttid")
@@ -300,7 +297,7 @@ def _synonyms(sheet: Sheet, classes: list[str]) -> dict[str, set[str]]:
 def _tags_of(sheet: Sheet, roles: Roles, classes: list[str], flags: list[str]) -> Labels:
     file, synonyms = sheet.file, _synonyms(sheet, classes)
     known = {tag for name in classes for row in sheet.rows for tag in classes_in(row[name])}
-    events = {tag: _tag(tag, synonyms.get(tag, set())) for tag in known}
+    events = {tag: tag_event(tag, sorted(synonyms.get(tag, ()))) for tag in known}
     # Where a column has no "no", an empty cell is one.
     has_no = {name for name in flags if False in map(answer, sheet.values(name))}
     verdicts = [name for name in verdict_columns(sheet) if name not in (*classes, *flags)]
@@ -344,12 +341,6 @@ def _warn_of_unread_words(sheet: Sheet, labels: Labels, classes: list[str]) -> N
             )
 
 
-def _tag(name: str, aliases: set[str]) -> Event:
-    if re.fullmatch(r"#[A-Z/0]+[!?]?|#{3,}", name):  # A spreadsheet's error.
-        return Event(0, WHOLE, name, Meaning.UNSURE)
-    return classed_event(0, WHOLE, name, sorted(aliases))
-
-
 def _flagged(sheet: Sheet, row: Row, column: str, has_no: bool) -> list[Event]:
     cell, title = row[column], sheet.titles[column]
     if answer(cell) is False or not (cell or has_no):
@@ -357,50 +348,3 @@ def _flagged(sheet: Sheet, row: Row, column: str, has_no: bool) -> list[Event]:
     if answer(cell) or (parse_time(cell) or 0) >= 1:
         return [classed_event(0, WHOLE, title)]
     return [Event(0, WHOLE, f"{title}?", Meaning.UNSURE)]
-
-
-# A folder for each class.
-
-
-def read_class_folders(folder: Path, files: Mapping[str, Path]) -> Labels:
-    """Each folder on a file's path is a tag. The events are by recording, not by name."""
-    labels = Labels(form="a folder for each class")
-    for recording, path in files.items():
-        names = path.relative_to(folder).parts[:-1]
-        cells = {}
-        for name in names:
-            if split_named(name) or re.fullmatch(r"fold[ _-]?\d+", name, re.I):
-                cells["split" if split_named(name) else FOLD] = name
-        tags = [tag for name in names if name not in cells.values() for tag in classes_in(name)]
-        if events := [_tag(tag, set()) for tag in tags]:
-            if events[0].meaning is not Meaning.EVENT:
-                # The folders within "noise" are kinds of noise.
-                events = [replace(event, meaning=events[0].meaning) for event in events]
-            labels.events[recording], labels.rows[recording] = events, [cells]
-    if not labels.events:
-        raise PulseError(
-            f"{folder}: has no folder for each class, only {some([p.name for p in files.values()])}"
-            "; give --labels too, or give the folder as --noisy"
-        )
-    _share_tags_of_copies(labels, files)
-    return labels
-
-
-def _share_tags_of_copies(labels: Labels, files: Mapping[str, Path]) -> None:
-    """A file with two classes lies in both folders."""
-    alike, copies = defaultdict(list), defaultdict(list)
-    for recording, path in files.items():
-        if recording in labels.events and path.is_file() and os.access(path, os.R_OK):
-            alike[path.name, path.stat().st_size].append(recording)
-    for key, group in alike.items():
-        for recording in group if len(group) > 1 else ():
-            copies[key, _checksum(files[recording])].append(recording)
-    for group in copies.values():
-        events = dict.fromkeys(event for recording in group for event in labels.events[recording])
-        labels.events |= {recording: list(events) for recording in group}
-
-
-def _checksum(path: Path) -> bytes:
-    """Of the start, since recorders give long files the same name and size."""
-    with path.open("rb") as stream:
-        return hashlib.sha256(stream.read(1 << 20)).digest()

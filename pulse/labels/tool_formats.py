@@ -21,17 +21,9 @@ from pulse.labels.content import (
     unit_named,
 )
 from pulse.labels.generic_formats import DURATION_HINT, find_roles, is_header
-from pulse.labels.tables import (
-    LABEL,
-    SEARCHED_ROWS,
-    Roles,
-    Row,
-    Sheet,
-    file_column,
-    label_column,
-    read_events,
-    with_header,
-)
+from pulse.labels.roles import LABEL, Roles, file_column, label_column
+from pulse.labels.sheets import SEARCHED_ROWS, Row, Sheet, with_header
+from pulse.labels.tables import read_events
 
 _AUDACITY_COLUMNS = ["start", "end", "label"]
 
