@@ -194,7 +194,7 @@ def test_a_copy_outside_the_checkout_owns_its_files_and_starts(tmp_path, name):
     (tmp_path / "python3").symlink_to(shutil.which("false"))
     env = {"PULSE_PYTHON": "", "PATH": f"{tmp_path}:/usr/bin:/bin"}
     # Only timit_demand has this YAML itself. No stage has this number.
-    options = ("--conf", "conf/mixit.yaml", "--stage", 6, "--stop-stage", 6)
+    options = ("--conf", "conf/mixit.yaml", "--tag", "mixit", "--stage", 6, "--stop-stage", 6)
     assert ("to change it, copy" in mine.run(*options, env=env)) == (name != "timit_demand")
     assert "method: mixit" in (mine / "exp/mixit/.settings.yaml").read_text()
     (mine / ".python").unlink()

@@ -57,6 +57,7 @@ def whole_files(text, recordings=THREE, **options):
         ("itemid,hasbird\na,1\nb,1\nc,0", None),
         ("Audio of May\nDatei;Art\na.wav;Hund\nb.wav;Hund\nc.wav;Katze\nTotal;3", "hund"),
         ("a.wav,dog\nb.wav,cat,dog\nc.wav", "dog"),
+        ("file,label\na.wav,dog\nb.wav,\x1b[1;31mdog\x1b[0m\nc.wav,cat", "dog"),
         ("a dog\nb dog\nc noise", None),
     ],
 )
@@ -70,6 +71,12 @@ def test_fsd50k(target):
         'fname,labels,mids,split\n64,"Bark,Dog","/m/05tny_,/m/0bt9lr",train\n7.0,Rain,/m/06mb1,val'
     )
     assert whole_files(text, ["64.wav", "7.wav"], targets=[target]) == ("64", "7")
+
+
+@pytest.mark.parametrize("name", ["1,765", "1.765", "1\xa0765", "1765,00"])
+def test_a_spreadsheet_may_format_a_name_as_a_number(name):
+    text = f"fname;labels\n{name};Dog\n7.000;Rain"
+    assert whole_files(text, ["1765.wav", "7.wav"], targets=["dog"]) == ("1765", "7")
 
 
 @pytest.mark.parametrize("name", ["{}", "Y{}", "{}_30.000_40.000", "{}_30000_40000"])
@@ -136,6 +143,12 @@ def prepared(pulse, files, *options):
         put(f"field/{name}", TEN_SECONDS[:-1] + bytes([0 if "same" in name else number + 1]))
     said = pulse("prepare", "--recordings", "field", *options, "data")[2]
     return {path.parent.name: read_table(path) for path in Path("data").glob("*/reco2tags")}, said
+
+
+def test_a_class_has_one_spelling_in_the_tags_that_are_kept(pulse):
+    put("t.csv", "file,label\na.wav,dog\nb.wav,Dog.\nc.wav,cat")
+    sets, _ = prepared(pulse, THREE, "--labels", "t.csv", "--target", "dog")
+    assert sets["train_noisy"] == {"a": "dog", "b": "dog"}
 
 
 def test_a_folder_for_each_class(pulse):

@@ -114,7 +114,7 @@ def segments_from_events(
             continue
         events = [event for _, event in labelled.events.get(recording, [])]
         if not has_times or any(event.is_tag for event in events):
-            whole.tags[recording] = sorted({folded(e.label) for e in events if e.label})
+            whole.tags[recording] = sorted({folded(e.label).rstrip(".") for e in events} - {""})
             outcomes[_outcome(events, wanted)] += 1
         events = [event for event in events if meaning_of(event, wanted) is not Meaning.NO_EVENT]
         if _fit_recording(events, seconds := length[0], path):

@@ -41,6 +41,8 @@ FORMS: dict[str, Callable[[LabelFile], Labels | None]] = {
     "table with no header": read_headless_table,
 }
 _CHECKED_LINES = 200
+# Copied text may bring a Markdown fence from a web page, or colour codes from a terminal.
+_PASTED = re.compile(r"^```.*|\x1b\[[\d;]*m")
 
 
 def read_labels(
@@ -65,8 +67,7 @@ def read_labels(
 
 
 def _read(file: LabelFile) -> Labels:
-    # Text that was copied from a web page may stand in a Markdown fence.
-    file = replace(file, lines=["" if line.startswith("```") else line for line in file.lines])
+    file = replace(file, lines=[_PASTED.sub("", line) for line in file.lines])
     if not file.rows:
         return Labels({None: []}, form="empty")
     if (labels := read_tags(file)) is not None:

@@ -169,7 +169,7 @@ def classes_in(cell: str) -> list[str]:
 
 def classed_event(start: float, end: float, label: str, aliases: Iterable[str] = ()) -> Event:
     """An event, unless its class is a word for doubt or for the lack of one."""
-    label = "" if label.strip() in MISSING else " ".join(label.split())
+    label = "" if label.strip() in MISSING else " ".join(normalize("NFC", label).split())
     words = folded(re.sub(r"[-_<>\[\]]", " ", label))
     meaning = Meaning.UNSURE if _UNSURE.fullmatch(words) else Meaning.EVENT
     meaning = Meaning.NO_EVENT if _NO_EVENT.fullmatch(words) else meaning

@@ -135,15 +135,24 @@ def recording_of(sheet: Sheet, row: Row, roles: Roles) -> str | None:
         return None
     if not (name := row[roles.file]):
         raise PulseError(f"{row.where}: the row names no recording; fill in its file name")
-    # pandas writes a column of numbers with gaps as decimals.
-    if (whole := re.fullmatch(r"(\d+)[.,]0+", name)) and name not in sheet.file.expected.stems:
-        name = whole[1]
+    if name not in sheet.file.expected.stems:
+        name = _as_whole_number(name, sheet.file.expected.stems)
     if roles.file == "ytid":
         name = _audioset_clip(
             name, parse_time(row[roles.start]) or 0, parse_time(row[roles.end]) or 0, sheet
         )
     has_folder = re.search(r"[/\\]", name)
     return name if has_folder else "/".join([*filter(None, (row[c] for c in roles.folders)), name])
+
+
+def _as_whole_number(name: str, stems: set[str]) -> str:
+    """pandas and spreadsheets write the name 1200 as 1200.0 or 1,200."""
+    if re.fullmatch(r"[1-9]\d{0,2}([\s,.'\u2019]\d{3})+", name):
+        plain, decimal = re.sub(r"\D", "", name), re.sub(r"[.,]000$", "", name)
+        # 7.000 may be seven, too.
+        if plain in stems:
+            return name if decimal in stems else plain
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", name)
 
 
 def _audioset_clip(video: str, start: float, end: float, sheet: Sheet) -> str:
