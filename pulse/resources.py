@@ -4,18 +4,31 @@ import ctypes
 import math
 import os
 import platform
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 # How many CPUs this process may keep busy.
 
+_is_one_of_many = False
+
 
 def usable_cpus() -> int:
     """The least of the affinity mask, the cgroup's quota and Slurm's allocation on this node."""
+    if _is_one_of_many:
+        return 1
     has_affinity = hasattr(os, "sched_getaffinity")
     visible = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
     return min(visible, allocated_cpus() or visible, *cgroup_quotas())
+
+
+def keep_to_one_cpu() -> None:
+    """For a worker whose fellows have the others."""
+    global _is_one_of_many
+    _is_one_of_many, os.environ["OMP_NUM_THREADS"] = True, "1"
+    if torch := sys.modules.get("torch"):  # It has read that variable already.
+        torch.set_num_threads(1)
 
 
 def allocated_cpus() -> int | None:

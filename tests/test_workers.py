@@ -1,17 +1,36 @@
 import os
 import signal
-from pathlib import Path
+import subprocess
+import sys
+from contextlib import contextmanager
+from types import SimpleNamespace
 
 import psutil
 import pytest
 from helpers import calls, noise, write
 
-from pulse.inference.file_enhancer import Outcome, enhance_all
-from pulse.inference.outputs import Target
+from pulse import PulseError
+from pulse.resources import usable_cpus
+from pulse.workers import for_each_file
 
-TARGETS = [Target(Path(f"{index}.wav"), Path("out.wav")) for index in range(5)]
+FILES = [f"{index}.wav" for index in range(5)]
 
 
+@pytest.fixture(params=["fork", pytest.param("spawn", marks=pytest.mark.slow)])
+def each_start_method(request, monkeypatch):
+    """Windows and macOS spawn their workers."""
+    monkeypatch.setattr("pulse.workers._START_METHOD", request.param)
+
+
+def watch_progress(monkeypatch, update):
+    @contextmanager
+    def bar(**_):
+        yield SimpleNamespace(n=0, update=update)
+
+    monkeypatch.setattr("pulse.workers.progress_bar", bar)
+
+
+@pytest.mark.usefixtures("each_start_method")
 def test_two_cores_give_the_files_and_the_messages_of_one(pulse, model, tmp_path, monkeypatch):
     for index in range(4):
         source = write(tmp_path / f"in/{index}.wav", calls(2, index) + noise(2, index))
@@ -29,28 +48,53 @@ def test_two_cores_give_the_files_and_the_messages_of_one(pulse, model, tmp_path
     assert status == 1 and "3.wav: the file is cut short" in messages and "bad.wav" in messages
 
 
-def test_a_worker_that_is_killed_fails_only_its_file():
-    def enhance(target, advance):
+def test_a_worker_that_is_killed_fails_only_its_file(monkeypatch):
+    def work(file, advance):
         advance(0.5)
-        if target in TARGETS[1:3]:
+        if file in FILES[1:3]:
             os.kill(os.getpid(), signal.SIGKILL)
-        return Outcome(os.getpid())
+        return usable_cpus()
 
-    outcomes = enhance_all(enhance, TARGETS, 2, (shown := []).append)
-    assert [bool(outcome.error) for outcome in outcomes] == [False, True, True, False, False]
-    assert str(outcomes[1].error).startswith("1.wav: its worker ended: killed by SIGKILL")
+    watch_progress(monkeypatch, (shown := []).append)
+    first, *failures, fourth, fifth = for_each_file(work, FILES, 2)
+    assert first == fourth == fifth == 1 and all(isinstance(f, PulseError) for f in failures)
+    assert str(failures[0]).startswith("1.wav: its worker ended: killed by SIGKILL")
     assert shown == sorted(shown) and shown[0] == 0.5 and shown[-1] == 5
 
 
-def test_an_interruption_leaves_no_worker():
-    def enhance(target, advance):
+def test_an_interruption_leaves_no_worker(monkeypatch):
+    def work(file, advance):
         advance(0.5)
         signal.pause()
 
     def interrupt(done):
         raise KeyboardInterrupt
 
+    watch_progress(monkeypatch, interrupt)
     before = psutil.Process().children()
     with pytest.raises(KeyboardInterrupt):
-        enhance_all(enhance, TARGETS, 2, interrupt)
+        for_each_file(work, FILES, 2)
     assert psutil.Process().children() == before
+
+
+ENDLESS = """
+import os, sys, time
+import pulse.workers
+def work(file, advance):
+    os.write(1, b"%d\\n" % os.getpid())
+    time.sleep(600)
+if __name__ == "__main__":
+    pulse.workers._START_METHOD = sys.argv[1]
+    pulse.workers.for_each_file(work, "ab", 2)
+"""
+
+
+@pytest.mark.parametrize("start_method", ["fork", "spawn"])
+def test_workers_end_with_a_parent_that_is_killed(tmp_path, start_method):
+    (script := tmp_path / "endless.py").write_text(ENDLESS)
+    with subprocess.Popen([sys.executable, script, start_method], stdout=subprocess.PIPE) as parent:
+        workers = [int(parent.stdout.readline()) for _ in range(2)]
+        parent.kill()
+        # The pipe closes once no worker has it.
+        parent.communicate(timeout=120)
+    assert workers[0] != workers[1]

@@ -25,8 +25,8 @@ from pulse.inference.harm import ADVICE
 from pulse.inference.output_files import stated_method
 from pulse.inference.outputs import Target, plan_targets
 from pulse.io.digests import digest
-from pulse.progress import progress_bar
 from pulse.resources import keep_freed_memory, usable_cpus
+from pulse.workers import for_each_file
 
 if TYPE_CHECKING:
     from pulse.inference.file_enhancer import Outcome
@@ -86,7 +86,7 @@ def run(options: Namespace) -> int:
     # After the paths have been checked: these import torch.
     import torch
 
-    from pulse.inference.file_enhancer import FileEnhancer, enhance_all
+    from pulse.inference.file_enhancer import FileEnhancer
     from pulse.inference.live_pipe import can_run_live, enhance_live
     from pulse.inference.model import Model
     from pulse.inference.streaming import Streamer
@@ -101,6 +101,7 @@ def run(options: Namespace) -> int:
         options.keep_above_band,
         options.piece_seconds,
     )
+    outcomes: list[Outcome | PulseError]
     if can_run_live(streamer, targets[0]):
         # Threads that wait for each other would make the delay uneven.
         torch.set_num_threads(1)
@@ -108,18 +109,14 @@ def run(options: Namespace) -> int:
     else:
         enhance = FileEnhancer(streamer, options.model, options.labels, criteria)
         cores = usable_cpus() if options.device == "cpu" else 1
-        layout = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
         is_many = targets[0].resumes
         roots = [Path(out) for out in (options.out, options.noise_out) if out and is_many]
         tree = os.path.isdir(options.source) and not is_datadir(Path(options.source))
         key = digest(enhance.method, tree and os.path.realpath(options.source))
-        with (
-            claiming(targets, roots, key),
-            progress_bar(total=len(targets), bar_format=layout) as bar,
-        ):
-            outcomes = enhance_all(enhance, targets, cores, lambda done: bar.update(done - bar.n))
+        with claiming(targets, roots, key):
+            outcomes = for_each_file(enhance, targets, cores)
         if is_many:
-            _warn_of_older_outputs(targets, outcomes, enhance.method)
+            _warn_of_older_outputs(targets, _failed(targets, outcomes), enhance.method)
     return _sum_up(targets, outcomes, streamer.model.sample_rate, options)
 
 
@@ -135,9 +132,12 @@ def _check_device(device: str) -> None:
         raise PulseError(f"--device {device}: torch has no such device here; use 'cpu'") from error
 
 
-def _warn_of_older_outputs(targets: list[Target], outcomes: "list[Outcome]", method: str) -> None:
+def _failed(targets: list[Target], outcomes: "list[Outcome | PulseError]") -> list[Target]:
+    return [t for t, end in zip(targets, outcomes, strict=True) if isinstance(end, PulseError)]
+
+
+def _warn_of_older_outputs(targets: list[Target], failed: list[Target], method: str) -> None:
     """They would pass for this run's."""
-    failed = (t for t, outcome in zip(targets, outcomes, strict=True) if outcome.error)
     older = [path for target in failed for path in target.audio if os.path.isfile(path)]
     own = {Path(path) for target in targets for path in target.audio}
     folders = sorted(folder for folder in {path.parent for path in own} if folder.is_dir())
@@ -153,19 +153,22 @@ def _warn_of_older_outputs(targets: list[Target], outcomes: "list[Outcome]", met
 
 
 def _sum_up(
-    targets: list[Target], outcomes: "list[Outcome]", model_rate: int, options: Namespace
+    targets: list[Target],
+    outcomes: "list[Outcome | PulseError]",
+    model_rate: int,
+    options: Namespace,
 ) -> int:
-    total = len(outcomes)
-    failures = [t.source for t, outcome in zip(targets, outcomes, strict=True) if outcome.error]
-    if finished := sum(not (outcome.rate or outcome.error) for outcome in outcomes):
+    total, failures = len(outcomes), _failed(targets, outcomes)
+    done = [outcome for outcome in outcomes if not isinstance(outcome, PulseError)]
+    if finished := sum(not outcome.rate for outcome in done):
         logger.info("%d files were finished by an earlier run, and are left as they are", finished)
-    if any(outcome.rate > model_rate for outcome in outcomes) and not options.keep_above_band:
+    if any(outcome.rate > model_rate for outcome in done) and not options.keep_above_band:
         logger.info(
             "Sound above %g kHz, the top of the model's band, was removed; "
             "--keep-above-band passes it",
             model_rate / 2000,
         )
-    if flagged := sum(outcome.is_flagged for outcome in outcomes):
+    if flagged := sum(outcome.is_flagged for outcome in done):
         logger.warning(
             "%d of %d files, named above, may have lost a sound that you want. %s",
             flagged,

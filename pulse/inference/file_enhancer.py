@@ -1,22 +1,13 @@
-"""Enhance files, one to a core, keeping their length, sample rate, channels, level and metadata."""
+"""Enhance a file, keeping its length, sample rate, channels, level and metadata."""
 
 import logging
-import multiprocessing
-import os
-import sys
-import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from dataclasses import astuple, dataclass, field, fields
-from functools import cached_property, partial
-from logging.handlers import QueueHandler
-from multiprocessing.connection import Connection, wait
+from functools import cached_property
 from pathlib import Path
-from types import SimpleNamespace
 from typing import IO
 
 import numpy as np
-import torch
 
 from pulse import __version__
 from pulse.audio.metadata import Metadata, read_metadata
@@ -31,12 +22,9 @@ from pulse.inference.output_files import Job, OutputFile, checksum, job_of
 from pulse.inference.outputs import Target
 from pulse.inference.streaming import Streamer
 from pulse.io.digests import digest
-from pulse.processes import at_signal, describe_status, die_with_parent
+from pulse.workers import Advance
 
 logger = logging.getLogger(__name__)
-
-
-# Enhance one file to another, keeping its length, rate, channels, level and metadata.
 
 _NOTES = ("Enhanced", "Noise that was removed")
 # libsndfile's Vorbis encoder overflows its stack on long writes, and short ones need less memory.
@@ -45,11 +33,10 @@ _WRITE_FRAMES = 1 << 14
 
 @dataclass(frozen=True)
 class Outcome:
-    #: The input's rate; 0 if it failed, or if an earlier run finished it.
+    #: The input's rate; 0 if an earlier run finished it.
     rate: int = 0
     #: A wanted sound may have been removed.
     is_flagged: bool = False
-    error: PulseError | None = None
 
 
 class _WouldClip(Exception):
@@ -76,8 +63,7 @@ class FileEnhancer:
     labels: str | None = None
     criteria: Criteria = field(default_factory=Criteria)
 
-    def __call__(self, target: Target, advance: Callable[[float], object]) -> Outcome:
-        """`advance` hears of each share that is done."""
+    def __call__(self, target: Target, advance: Advance) -> Outcome:
         try:
             with open_bytes(target.source) as file, ExitStack() as stack:
                 if _is_finished(target, jobs := self._jobs(file, target)):
@@ -92,10 +78,7 @@ class FileEnhancer:
         except BrokenPipeError:
             raise
         except OSError as error:
-            cause = f"{target.output}: cannot be written: {error.strerror}"
-            return Outcome(error=PulseError(cause))
-        except PulseError as error:
-            return Outcome(error=error)
+            raise PulseError(f"{target.output}: cannot be written: {error.strerror}") from error
         for warning in reader.warnings():
             logger.warning("%s", warning)
         if work.suspects:
@@ -118,7 +101,7 @@ class FileEnhancer:
             raise PulseError(f"{target.source}: cannot be read: {error.strerror}") from error
         return [Job(digest(content, note), self.method) for note in _NOTES[: len(target.audio)]]
 
-    def _enhance(self, work: _Work, advance: Callable[[float], object]) -> None:
+    def _enhance(self, work: _Work, advance: Advance) -> None:
         reader = work.reader
         values = reader.frames * reader.channels
         encodings = [choose_encoding(path, reader.subtype, values) for path in work.target.audio]
@@ -140,7 +123,7 @@ class FileEnhancer:
         work: _Work,
         encodings: list[Encoding],
         gain: float,
-        advance: Callable[[float], object],
+        advance: Advance,
     ) -> None:
         reader, target = work.reader, work.target
         stft, model_rate = self.streamer.model.stft, self.streamer.model.sample_rate
@@ -193,112 +176,3 @@ def warn_of_harm(source: Path | str, suspects: list[Suspect]) -> None:
 def _is_finished(target: Target, jobs: list[Job]) -> bool:
     has_labels = target.labels is None or target.labels.exists()
     return target.resumes and has_labels and [job_of(Path(p)) for p in target.audio] == jobs
-
-
-# Enhance many files, one to a core.
-
-_GRACE_SECONDS = 1.0
-
-
-def enhance_all(
-    enhance: FileEnhancer, targets: Sequence[Target], cores: int, show: Callable[[float], object]
-) -> list[Outcome]:
-    """`show` hears how many files are done, counting parts of files."""
-    outcomes: dict[int, Outcome] = {}
-    shares: dict[int, float] = {}
-
-    def hear(index: int, news: float | Outcome) -> None:
-        if isinstance(news, Outcome):
-            outcomes[index] = news
-            shares.pop(index, None)
-            if news.error:
-                logger.error("%s", news.error)
-        else:
-            shares[index] = min(1, shares.get(index, 0) + news)
-        show(len(outcomes) + sum(shares.values()))
-
-    # Forked workers need not import torch again. Only on Linux is that safe.
-    if (count := min(cores, len(targets))) > 1 and sys.platform == "linux":
-        _share_out(enhance, targets, count, hear)
-    else:
-        for index, target in enumerate(targets):
-            hear(index, enhance(target, partial(hear, index)))
-    return [outcomes[index] for index in range(len(targets))]
-
-
-def _share_out(
-    enhance: FileEnhancer,
-    targets: Sequence[Target],
-    count: int,
-    hear: Callable[[int, float | Outcome], None],
-) -> None:
-    waiting, workers = iter(range(len(targets))), list[_Worker]()
-    busy: dict[Connection, _Worker] = {}
-
-    def employ(worker: _Worker | None) -> None:
-        if (index := next(waiting, None)) is not None:
-            if not worker:
-                workers.append(worker := _Worker(enhance, targets))
-            worker.take(index)
-            busy[worker.pipe] = worker
-
-    with ExitStack() as stack:
-        stack.callback(_dismiss, workers)
-        stack.enter_context(at_signal(partial(_dismiss, workers)))
-        for _ in range(count):
-            employ(None)
-        while busy:
-            for worker in [busy[pipe] for pipe in wait(busy)]:  # type: ignore[index]
-                if isinstance(news := worker.news(), logging.LogRecord):
-                    logging.getLogger(news.name).handle(news)
-                    continue
-                hear(worker.index, news)
-                if isinstance(news, Outcome):
-                    del busy[worker.pipe]
-                    employ(worker if worker.process.is_alive() else None)
-
-
-def _dismiss(workers: "list[_Worker]") -> None:
-    for worker in workers:
-        worker.process.terminate()
-    # A worker that has only just been forked loses the signal, and one in a long call is late.
-    deadline = time.monotonic() + _GRACE_SECONDS
-    for worker in workers:
-        worker.process.join(max(0, deadline - time.monotonic()))
-        worker.process.kill()
-        worker.process.join(_GRACE_SECONDS)
-        worker.pipe.close()
-
-
-class _Worker:
-    def __init__(self, enhance: FileEnhancer, targets: Sequence[Target]) -> None:
-        context, self._targets, self.index = multiprocessing.get_context("fork"), targets, 0
-        self.pipe, far_end = context.Pipe()
-        self.process = context.Process(target=_work, args=(enhance, targets, far_end, os.getpid()))
-        with far_end:
-            self.process.start()
-
-    def take(self, index: int) -> None:
-        self.index = index
-        with suppress(ConnectionError):  # `news` tells of its death.
-            self.pipe.send(index)
-
-    def news(self) -> float | logging.LogRecord | Outcome:
-        try:
-            return self.pipe.recv()
-        except (EOFError, ConnectionError):
-            self.process.join()
-            source, cause = self._targets[self.index].source, self.process.exitcode or 0
-            return Outcome(
-                error=PulseError(f"{source}: its worker ended: {describe_status(cause)}")
-            )
-
-
-def _work(enhance: FileEnhancer, targets: Sequence[Target], pipe: Connection, parent: int) -> None:
-    die_with_parent()
-    if os.getppid() != parent:
-        return
-    torch.set_num_threads(1)
-    logging.getLogger("pulse").handlers = [QueueHandler(SimpleNamespace(put_nowait=pipe.send))]
-    while True:
-        pipe.send(enhance(targets[pipe.recv()], pipe.send))

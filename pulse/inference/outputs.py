@@ -36,6 +36,9 @@ class Target:
     #: It is one of many, and is left alone if an earlier run finished it.
     resumes: bool = False
 
+    def __str__(self) -> str:
+        return str(self.source)
+
     @property
     def audio(self) -> list[Path | str]:
         return [self.output, self.noise_output] if self.noise_output else [self.output]
@@ -57,7 +60,7 @@ def plan_targets(
     if source != STANDARD_STREAM:
         check_exists(path)
     # A last slash marks a folder, whatever dots its name has.
-    folders = {Path(name) for name in (out, noise_out) if name and name.endswith("/")}
+    folders = {Path(name) for name in (out, noise_out) if name and name.endswith(("/", os.sep))}
     if source == STANDARD_STREAM:
         targets = [_one_file(source, Path("stdin.wav"), outs, folders)]
     elif path.is_dir() or path.suffix == ".scp":
@@ -123,10 +126,10 @@ def _output_names(names: Sequence[Path]) -> list[Path]:
 
 
 def _checked(targets: list[Target]) -> list[Target]:
-    inputs = {os.path.realpath(file) for target in targets for file in files_read_by(target.source)}
+    inputs = {_identity(file) for target in targets for file in files_read_by(target.source)}
     written: set[str] = set()
     for path in _outputs(targets):
-        real = os.path.realpath(path)
+        real = _identity(path)
         if real in inputs:
             raise PulseError(f"{path}: is an input, and inputs are never overwritten; name another")
         if real in written:
@@ -137,6 +140,10 @@ def _checked(targets: list[Target]) -> list[Target]:
         if isinstance(paths[0], Path) and not is_stream(paths[0]):
             check_folder(Path(os.path.commonpath([os.path.dirname(path) for path in paths])))
     return targets
+
+
+def _identity(path: Path | str) -> str:
+    return os.path.normcase(os.path.realpath(path))
 
 
 def check_folder(folder: Path) -> None:
