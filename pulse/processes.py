@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn
 
+from pulse.errors import PulseError
+
 #: The exit status of training that was interrupted and saved: EX_TEMPFAIL.
 INTERRUPTED = 75
 _PR_SET_PDEATHSIG = 1
@@ -96,12 +98,26 @@ def die_with_parent() -> None:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
+def terminate_self() -> None:
+    """Have the main thread run its handler of SIGTERM."""
+    if sys.platform == "win32":  # Where `os.kill` would end the process outright.
+        signal.raise_signal(signal.SIGTERM)
+    else:
+        os.kill(os.getpid(), signal.SIGTERM)
+
+
+def require_unix(what: str) -> None:
+    if sys.platform == "win32":
+        raise PulseError(f"{what} needs Linux or macOS; 'pulse learn' trains here, on one device")
+
+
 def describe_status(status: int) -> str:
     if status == INTERRUPTED:
         return "interrupted and saved; run the same command to go on"
     number = -status if status < 0 else status - 128
-    if number == signal.SIGKILL:
+    name = {int(n): n.name for n in signal.Signals if n < 32}.get(number)
+    if name == "SIGKILL":
         return "killed by SIGKILL, which often means out of memory"
-    if 0 < number < 32:
-        return f"killed by {signal.Signals(number).name}"
+    if name:
+        return f"killed by {name}"
     return f"exit status {status}"

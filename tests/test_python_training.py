@@ -20,7 +20,7 @@ from helpers import RATE, ROOT, TINY, calls, noise, wait_until, weights
 
 import pulse
 from pulse import PulseError
-from pulse.api.train import as_path
+from pulse.api.arguments import as_path
 from pulse.audio.reader import read_audio
 from pulse.data.recordings import read_input
 
@@ -82,6 +82,31 @@ def test_ctrl_c_saves_and_the_next_call_resumes(copied, finished):
     assert weights(copied / "exp/b/model.pt").equal(weights(finished / "exp/a/model.pt"))
     with pytest.raises(PulseError, match=r"seed was 0 and is now 1.*use a new exp="):
         pulse.train(**keys, seed=1)
+
+
+@pytest.mark.slow
+def test_the_command_gives_the_model_of_run_sh(pulse, corpus, model, tmp_path):
+    command = "learn", "--exp", tmp_path, *corpus.options, "--conf", "default", *TINY.split()
+    assert pulse(*command)[0] == 0
+    assert weights(tmp_path / "model.pt").equal(weights(model))
+    assert "student step 40/40" in (tmp_path / "log/train.log").read_text()
+    assert "model.pt is up to date" in pulse("learn", "--exp", tmp_path, *TINY.split())[2]
+    status, _, messages = pulse(*command, "--seed", 1)
+    assert status == 1 and "use a new --exp" in messages
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("", "no data to learn from"),
+        ("--noisy gone", "gone: no such folder"),
+        ("--conf pulse_cpuu", "did you mean 'pulse_cpu'"),
+        ("--stepz 5", "--stepz"),
+    ],
+)
+def test_the_command_names_a_mistake(pulse, tmp_path, arguments, message):
+    status, _, messages = pulse("learn", "--exp", tmp_path, *arguments.split())
+    assert status == 1 and message in messages and messages.count("\n") == 1
 
 
 @pytest.mark.slow

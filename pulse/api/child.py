@@ -2,64 +2,30 @@
 
 import json
 import os
-import signal
 import sys
 import threading
-from dataclasses import dataclass
-from pathlib import Path
+from typing import IO
 
-from pulse.bin.main import dispatch, reporting_errors
-from pulse.config.parsing import parse_settings
-from pulse.recipe.experiment import Experiment
-from pulse.recipe.pipeline import Pipeline
+from pulse.bin.learn import Request, carry_out
+from pulse.bin.main import reporting_errors
+from pulse.processes import terminate_self
 
 
-@dataclass(frozen=True)
-class Request:
-    root: str
-    exp: str
-    #: Each as `name=value`.
-    data_options: list[str]
-    settings_flags: list[str]
-    max_bad_share: float
-    ngpu: int
-    report: bool
-
-
-def carry_out(request: Request) -> int:
-    settings = parse_settings(request.settings_flags)
-    experiment = Experiment(Path(request.exp))
-    pipeline = Pipeline(Path(request.root), experiment, settings, request.data_options)
-    with pipeline.opened() as staging:
-        if not pipeline.keeps_its_data:
-            options = (option.partition("=") for option in request.data_options)
-            flags = [f"--{name.replace('_', '-')}={value}" for name, _, value in options]
-            dispatch("prepare", [str(staging), *flags, *request.settings_flags])
-            pipeline.adopt(staging, request.max_bad_share)
-        arguments = [f"--dump={pipeline.dump()}", f"--exp={request.exp}", *request.settings_flags]
-        on_terminate = signal.getsignal(signal.SIGTERM)
-        if status := dispatch("train", [*arguments, f"--ngpu={request.ngpu}"]):
-            return status
-        signal.signal(signal.SIGTERM, on_terminate)
-        dispatch("train", [*arguments, "--summary"])
-        if request.report:
-            pipeline.evaluate()
-    return 0
-
-
-def _stop_with_caller() -> None:
-    """Save and end when the input closes, as it does if the caller is killed."""
+def _take_input() -> IO[bytes]:
+    """On Windows, a library that loads would hang while a thread reads standard input itself."""
     pipe = os.dup(0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    return open(pipe, "rb", buffering=0)
 
-    def watch() -> None:
-        os.read(pipe, 1)
-        os.kill(os.getpid(), signal.SIGTERM)
 
-    threading.Thread(target=watch, daemon=True).start()
+def _stop_with_caller(pipe: IO[bytes]) -> None:
+    """Save and end when the caller asks, or when the pipe closes because it was killed."""
+    pipe.read(1)
+    terminate_self()
 
 
 if __name__ == "__main__":
-    received = Request(**json.loads(sys.stdin.readline()))
-    _stop_with_caller()
-    sys.exit(reporting_errors("train", lambda: carry_out(received)))
+    caller = _take_input()
+    request = Request(**json.loads(caller.readline()))
+    threading.Thread(target=_stop_with_caller, args=(caller,), daemon=True).start()
+    sys.exit(reporting_errors("train", lambda: carry_out(request)))

@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import shutil
+import stat
 import subprocess
 import sys
 import tempfile
@@ -117,10 +118,18 @@ def open_bytes(source: str | Path) -> Iterator[ByteRange]:
                 raise PulseError(
                     f"{source}: not a name in this locale; set LC_ALL=C.UTF-8"
                 ) from error
-        if not stream.seekable():
+        if not can_seek(stream):
             piped, stream = stream, stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(piped, stream)
         yield ByteRange(stream)
+
+
+def can_seek(stream: IO[Any]) -> bool:
+    """On Windows a pipe claims that it can."""
+    with suppress(io.UnsupportedOperation):
+        if stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode):
+            return False
+    return stream.seekable()
 
 
 def check_exists(path: Path) -> None:
@@ -151,7 +160,9 @@ def _why_not_opened(source: str | Path, error: OSError) -> str:
 
 
 def _run_pipe(source: str, output: IO[bytes]) -> None:
-    command = ["bash", "-o", "pipefail", "-c", source[:-1]]
+    if not (bash := shutil.which("bash")):
+        raise PulseError(f"the pipe '{source}' needs bash on the PATH; Git for Windows has one")
+    command = [bash, "-o", "pipefail", "-c", source[:-1]]
     with (
         subprocess.Popen(
             command, stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.PIPE

@@ -1,11 +1,11 @@
 """WAV on a pipe, where nothing can be read twice and the length is not known."""
 
-import fcntl
 import io
 import logging
 import os
 import re
 import struct
+import sys
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,7 +16,7 @@ from pulse.audio.headers import CUT_SHORT, UNDERSTATED, is_placeholder, wav_head
 from pulse.audio.metadata import Metadata, read_metadata, with_metadata
 from pulse.audio.reader import check_limits
 from pulse.audio.samples import REACH, TriggerMarks, corruption_warning, find_corrupt, is_in_range
-from pulse.audio.sources import ByteRange
+from pulse.audio.sources import ByteRange, can_seek
 from pulse.audio.writer import Encoding
 from pulse.errors import PulseError
 
@@ -163,9 +163,21 @@ class WavStreamWriter:
 
     def finish(self) -> None:
         """A stream that was sent to a file gets its true length."""
-        if not self._stream.seekable() or fcntl.fcntl(self._stream, fcntl.F_GETFL) & os.O_APPEND:
+        if not can_seek(self._stream) or _appends(self._stream):
             return
-        size = self._header_bytes + self._sample_bytes
-        if (first := self._stream.tell() - size) >= 0:
+        size, end = self._header_bytes + self._sample_bytes, self._stream.tell()
+        if (first := end - size) >= 0:
             for place in (4, self._header_bytes - 4):
-                os.pwrite(self._stream.fileno(), RIFF.size_field(size - place - 4), first + place)
+                self._stream.seek(first + place)
+                self._stream.write(RIFF.size_field(size - place - 4))
+            self._stream.seek(end)
+            self._stream.flush()
+
+
+def _appends(stream: io.BufferedWriter) -> bool:
+    """Whether every write goes to the end, as after `>>`. On Windows that only starts there."""
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    return bool(fcntl.fcntl(stream, fcntl.F_GETFL) & os.O_APPEND)

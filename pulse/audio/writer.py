@@ -1,5 +1,6 @@
 """Write audio files, in a format as close to the input's as is lossless."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -69,9 +70,11 @@ def open_for_writing(
 ) -> Iterator[soundfile.SoundFile]:
     """Open the temporary file that is to become `name`."""
     temporary.touch()  # Fails with the system's own reason, which libsndfile would hide.
+    # Only bytes hold a name that is not in the locale, and only text any name on Windows.
+    file_name = str(temporary) if sys.platform == "win32" else bytes(temporary)
     try:
         with soundfile.SoundFile(
-            bytes(temporary), "w", rate, channels, encoding.subtype, format=encoding.format
+            file_name, "w", rate, channels, encoding.subtype, format=encoding.format
         ) as file:
             yield file
     except soundfile.LibsndfileError as error:

@@ -15,11 +15,12 @@ from typing import NoReturn
 
 from pulse import __version__
 from pulse.errors import JobsFailed, PulseError, did_you_mean, printable
-from pulse.processes import exiting_on_signals
+from pulse.processes import exiting_on_signals, require_unix
 
 logger = logging.getLogger("pulse")
 
 COMMANDS = {
+    "learn": "train a model from your recordings, with no recipe or shell",
     "new-recipe": "write a recipe for your own recordings",
     "validate": "open the audio of a folder or data directory, and list every problem",
     "check": "try the launcher, the shared folder and each device, before a long job does",
@@ -44,6 +45,9 @@ STEPS = {
 _THIN_STEPS = ("locate", "adopt", "cut", "dump", "enhance_set")
 #: These name all that a signal must undo, and so need not unwind.
 _EXIT_ON_SIGNALS = ("enhance", "validate")
+#: These serve run.sh and its launchers.
+_UNIX_ONLY = ("new-recipe", "check", "lock", "launch")
+_BROKEN_PIPE = 141  # 128 + SIGPIPE
 
 
 class _Parser(argparse.ArgumentParser):
@@ -55,7 +59,9 @@ class _Parser(argparse.ArgumentParser):
             return super().format_help()
         from pulse.config.parsing import settings_help
 
-        return f"{super().format_help()}\n{settings_help(self.arguments)}"
+        conf = self.get_default("conf")
+        settings = settings_help([f"--conf={conf}"] if conf else self.arguments)
+        return f"{super().format_help()}\n{settings}"
 
     def parse(self, arguments: Sequence[str]) -> argparse.Namespace:
         """Options may come before, between or after the other arguments."""
@@ -123,6 +129,8 @@ def dispatch(name: str, arguments: Sequence[str]) -> int:
         raise PulseError(f"the command comes first, before '{name}'; see pulse --help")
     if name not in known:
         raise PulseError(f"no command '{name}'{did_you_mean(name, known) or '; see pulse --help'}")
+    if name in _UNIX_ONLY:
+        require_unix(f"pulse {name}")
     with exiting_on_signals() if name in _EXIT_ON_SIGNALS else nullcontext():
         description, add_arguments, run = _load(name.replace("-", "_"))
         parser = _Parser(
@@ -150,8 +158,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def reporting_errors(name: str, work: Callable[[], int]) -> int:
     """Set this process up as a command, and turn a user's mistake into a line and a status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    # Windows would write to a file or a pipe in a code page, which holds few scripts.
+    encoding = "utf-8" if sys.platform == "win32" else None
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     handler = logging.StreamHandler()
     handler.setFormatter(_OneLine())
     logger.handlers = [handler]
@@ -166,7 +177,7 @@ def reporting_errors(name: str, work: Callable[[], int]) -> int:
     except JobsFailed as failure:
         return failure.status
     except BrokenPipeError:
-        return 128 + signal.SIGPIPE
+        return _BROKEN_PIPE
     except OSError as error:
         logger.error("%s: %s", error.filename or f"pulse {name}", error.strerror or error)
     except KeyboardInterrupt:

@@ -24,7 +24,7 @@ from pulse.audio.sources import ByteRange
 from pulse.audio.writer import Encoding
 from pulse.errors import PulseError
 from pulse.inference.outputs import is_stream
-from pulse.io.files import set_aside
+from pulse.io.files import move, set_aside
 
 logger = logging.getLogger(__name__)
 
@@ -132,7 +132,7 @@ class OutputFile:
             # Recorders reuse names, and the input of that output may be gone.
             if not (earlier := job_of(path)) or earlier.source != self._job.source:
                 set_aside(path)
-            os.replace(self._scratch.name, path)
+            move(self._scratch.name, path)
 
     def _open(self, file: object, channels: int) -> soundfile.SoundFile:
         subtype, container = self._encoding.subtype, self._encoding.format

@@ -28,7 +28,7 @@ def write_ark(path: Path, matrices: Iterable[tuple[str, np.ndarray]]) -> dict[st
     locations = {}
     with replacing(path) as temporary, temporary.open("wb") as stream:
         for key, matrix in matrices:
-            locations[key] = f"{path}:{stream.tell() + len(key.encode()) + 1}"
+            locations[key] = f"{path.as_posix()}:{stream.tell() + len(key.encode()) + 1}"
             kaldiio.save_ark(stream, {key: np.ascontiguousarray(matrix, np.float32)})
     return locations
 

@@ -3,8 +3,10 @@
 import json
 import logging
 import os
+import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from threading import get_ident
@@ -32,16 +34,25 @@ def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
         if durable:
             with temporary.open("rb+") as stream:
                 os.fsync(stream.fileno())
-        temporary.replace(path)
+        move(temporary, path)
     except OSError as error:
         raise PulseError(f"{path}: cannot be written: {error.strerror or error}") from error
     finally:
         temporary.unlink(missing_ok=True)
 
 
+def move(source: Path | str, target: Path) -> None:
+    """Windows renames no file that is open, as a new one briefly is in a virus scanner."""
+    for pause in (0.01, 0.1, 0.5, 1.0) if sys.platform == "win32" else ():
+        with suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    os.replace(source, target)
+
+
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8", errors="backslashreplace")
+        temporary.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
 
 
 # Make way for an output without losing the file that has its name.
@@ -52,7 +63,7 @@ def set_aside(path: Path) -> None:
     if path.is_file():
         names = (path.with_name(f"{path.name}.~{number}~") for number in count(1))
         backup = next(name for name in names if not os.path.lexists(name))
-        path.rename(backup)
+        move(path, backup)
         logger.warning("%s: was in the way, and is kept as %s", path, backup.name)
 
 

@@ -1,8 +1,8 @@
 """Locks on files, which end with the last process that holds them."""
 
-import fcntl
 import logging
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -14,11 +14,50 @@ from pulse.processes import at_signal
 
 logger = logging.getLogger(__name__)
 
+# The libraries for this lock a path, not a file that a shell has opened or that is to be renamed.
+# `_flock` raises BlockingIOError if it may not wait, and `_open` allows renaming and removing.
+
+if sys.platform == "win32":
+    import ctypes
+    import msvcrt
+    import time
+    from ctypes.wintypes import DWORD, HANDLE, LPCWSTR, LPVOID
+
+    _READ_AND_WRITE, _SHARE_ALL, _OPEN_EXISTING, _OPEN_ALWAYS = 0xC0000000, 7, 3, 4
+    _create_file = ctypes.WinDLL("kernel32", use_last_error=True).CreateFileW
+    _create_file.argtypes = LPCWSTR, DWORD, DWORD, LPVOID, DWORD, DWORD, HANDLE
+    _create_file.restype = HANDLE
+
+    def _flock(descriptor: int, wait: bool) -> None:
+        while True:
+            with suppress(PermissionError):
+                return msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+            if not wait:
+                raise BlockingIOError
+            time.sleep(0.1)
+
+    def _open(path: str, flags: int) -> int:
+        how = _OPEN_ALWAYS if flags & os.O_CREAT else _OPEN_EXISTING
+        handle = _create_file(path, _READ_AND_WRITE, _SHARE_ALL, None, how, 0, None)
+        if handle == HANDLE(-1).value:
+            code = ctypes.get_last_error()
+            raise OSError(None, ctypes.FormatError(code), path, code)
+        return msvcrt.open_osfhandle(handle, os.O_NOINHERIT)
+
+else:
+    import fcntl
+
+    def _flock(descriptor: int, wait: bool) -> None:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+
+    def _open(path: str, flags: int) -> int:
+        return os.open(path, flags, 0o666)
+
 
 def lock(descriptor: int, wait: bool) -> bool:
     """Lock an open file until its last holder exits. False if someone else has it."""
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        _flock(descriptor, wait)
     except BlockingIOError:
         return False
     except OSError as error:
@@ -30,7 +69,7 @@ def lock(descriptor: int, wait: bool) -> bool:
 def locked(path: Path) -> Iterator[None]:
     """Wait for any other process that holds the lock file `path`."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("w") as file:
+    with path.open("a") as file:
         if not lock(file.fileno(), wait=False):
             logger.info("Waiting for another run that holds %s", path)
             lock(file.fileno(), wait=True)
@@ -42,7 +81,7 @@ def locked(path: Path) -> Iterator[None]:
 def exclusive(path: Path, refusal: str) -> Iterator[None]:
     """Hold the lock file `path`, or raise `refusal` if someone else does."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("w") as file:
+    with path.open("a") as file:
         if not lock(file.fileno(), wait=False):
             raise PulseError(refusal)
         yield
@@ -59,11 +98,11 @@ def held(path: Path, waiting: str | None = None) -> Iterator[IO[bytes]]:
         with open(path, "r+b", opener=_creating) as file:
             with suppress(OSError):  # Some file systems have no locks.
                 try:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    _flock(file.fileno(), wait=False)
                 except BlockingIOError:
                     if waiting:
                         logger.info("%s", waiting)
-                    fcntl.flock(file, fcntl.LOCK_EX)
+                    _flock(file.fileno(), wait=True)
             # Its last holder may have renamed or removed it meanwhile.
             if _is_at(file, path):
                 with at_signal(remove := partial(_remove, file, path)):
@@ -77,8 +116,8 @@ def held(path: Path, waiting: str | None = None) -> Iterator[IO[bytes]]:
 def remove_unless_held(path: Path) -> bool:
     """Remove a file of `held` whose holder died. Returns whether it is still held."""
     try:
-        with path.open("r+b") as file:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        with open(path, "r+b", opener=_open) as file:
+            _flock(file.fileno(), wait=False)
             _remove(file, path)
     except OSError as error:
         return isinstance(error, BlockingIOError)
@@ -86,12 +125,13 @@ def remove_unless_held(path: Path) -> bool:
 
 
 def _creating(path: str, flags: int) -> int:
-    return os.open(path, flags | os.O_CREAT, 0o666)
+    return _open(path, flags | os.O_CREAT)
 
 
 def _is_at(file: IO[bytes], path: Path) -> bool:
     try:
-        return os.path.samestat(os.fstat(file.fileno()), path.stat())
+        # Not `samestat`: on Windows the two calls can number one device differently.
+        return os.fstat(file.fileno()).st_ino == path.stat().st_ino
     except FileNotFoundError:
         return False
 

@@ -23,6 +23,10 @@ class Action(enum.IntEnum):
     STOP = 3
 
 
+# By name, since Windows has no SIGUSR1.
+_ACTIONS = {"SIGTERM": Action.STOP, "SIGINT": Action.STOP, "SIGUSR1": Action.REQUEUE}
+
+
 class Interrupts:
     def __init__(self, experiment: Path, settings: RunSettings, ranks: Ranks) -> None:
         self._ranks, self._interval = ranks, settings.checkpoint_seconds
@@ -31,7 +35,7 @@ class Interrupts:
         #: The outcome of the latest poll.
         self.action = Action.GO_ON
         self._next_save = time.monotonic() + self._interval
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1):
+        for number in (n for n in signal.Signals if n.name in _ACTIONS):
             signal.signal(number, lambda number, _: self._note(number))
         self._limit = TimeLimit(settings.requeue_seconds if ranks.is_first else 0)
 
@@ -50,5 +54,5 @@ class Interrupts:
         return Order(min(self.action, Order.STOP))
 
     def _note(self, number: int) -> None:
-        action = Action.REQUEUE if number == signal.SIGUSR1 else Action.STOP
+        action = _ACTIONS.get(signal.Signals(number).name, Action.STOP)
         self._signalled = max(self._signalled, action)

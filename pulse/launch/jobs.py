@@ -12,6 +12,7 @@ from itertools import groupby, pairwise
 from pathlib import Path
 
 from pulse.errors import JobsFailed, PulseError
+from pulse.processes import require_unix
 
 # Kaldi's calling shape: [--option value]... [JOB=1:N] LOG COMMAND...
 
@@ -113,6 +114,7 @@ class SiteCommand:
             self.run(f"{name}.{variable}", words, [f"{variable}={span}"])
 
     def run(self, name: str, command: Sequence[str], options: Sequence[str] = ()) -> None:
+        require_unix("--cmd")
         words = [*self.words, *options, str(self.logs / f"{name}.log"), *command]
         # Kaldi's launchers leave their jobs running when they are stopped.
         if words[0].endswith(".pl") and shutil.which(words[0]):

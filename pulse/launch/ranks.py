@@ -13,7 +13,7 @@ from pathlib import Path
 
 from pulse.launch.local import pool_tasks, srun
 from pulse.launch.slurm_queue import own_job
-from pulse.processes import Signals, die_with_parent
+from pulse.processes import Signals, die_with_parent, require_unix
 from pulse.resources import usable_cpus
 
 logger = logging.getLogger(__name__)
@@ -95,6 +95,7 @@ def rank_starter(num_nodes: int, ngpu: int) -> list[str] | None:
         workers *= num_nodes
     if workers == 1:
         return None
+    require_unix("training on several devices")
     if ngpu:
         from pulse.launch.process_group import require_gpus  # It loads torch.
 

@@ -14,7 +14,7 @@ DONE = ".done"
 
 def write_stamp(path: Path, fingerprint: str, outputs: Iterable[Path], **facts: Any) -> None:
     """`outputs` are named relative to the stamp, so that the recipe may move."""
-    sizes = {os.path.relpath(file, path.parent): file.stat().st_size for file in outputs}
+    sizes = {Path(os.path.relpath(f, path.parent)).as_posix(): f.stat().st_size for f in outputs}
     write_json(path, {"fingerprint": fingerprint, "outputs": sizes, **facts})
 
 

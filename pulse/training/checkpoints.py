@@ -1,6 +1,7 @@
 """A folder of numbered checkpoints, of which the newest two are kept."""
 
 import logging
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,10 @@ class Checkpoints:
         save_tensors(path, FORMAT, FORMAT_VERSION, content)
         for stale in [*older, *self.folder.glob(".*.partial")]:
             if stale != self._last_good:
-                stale.unlink(missing_ok=True)
+                with suppress(
+                    PermissionError
+                ):  # Windows, if it is open; the next save tries again.
+                    stale.unlink(missing_ok=True)
         self._last_good = path
         return path
 
