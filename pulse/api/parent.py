@@ -19,7 +19,7 @@ from tqdm import tqdm
 from pulse.bin.learn import Request
 from pulse.errors import PulseError, PulseWarning
 from pulse.processes import describe_status
-from pulse.progress import STEP_LINE
+from pulse.progress import RUN_STEPS
 
 # With these the child would take itself for a rank of the caller's job, and might requeue it.
 _CALLERS_JOB = re.compile(
@@ -46,14 +46,12 @@ def run_child(request: Request) -> None:
                 if line.startswith("WARNING: ") and line not in told:
                     told.add(line)
                     warnings.warn(_in_keywords(line), PulseWarning, stacklevel=3)
-                elif is_watched and (step := STEP_LINE.match(line)):
-                    if bar is None or bar.desc != step[1]:
-                        if bar is not None:
-                            bar.close()
-                        bar = _Bar(
-                            desc=step[1], initial=int(step[2]), total=int(step[3]), unit="step"
-                        )
-                    bar.update(int(step[2]) - bar.n)
+                elif is_watched and (run := RUN_STEPS.search(line)):
+                    done, total = map(int, run.groups())
+                    if bar is None:
+                        bar = _Bar(initial=done, total=total, unit="step", smoothing=0.02)
+                    bar.set_description(line.partition(" step ")[0], refresh=False)
+                    bar.update(done - bar.n)
         finally:
             if bar is not None:
                 bar.close()

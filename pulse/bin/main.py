@@ -28,6 +28,7 @@ COMMANDS = {
     "score": "score enhanced audio, and write a table and a report (stage 5)",
     "export": "write a model as ONNX",
     "gather": "join the results of several experiments in one table",
+    "clean": "list, or remove, the entries of data/ and dump/ that no experiment uses",
 }
 STEPS = {
     "prepare": "stage 0: data directories from folders, labels or Kaldi tables",
