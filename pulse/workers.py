@@ -131,7 +131,8 @@ class _Worker:
         context: Any = multiprocessing.get_context(_START_METHOD)
         self.pipe, far_end = context.Pipe()
         # A spawned worker gets its work later, so that it imports nothing before it is set up.
-        inherited, self._unsent = (work, None) if _START_METHOD == "fork" else (None, work)
+        self._unsent = None if _START_METHOD == "fork" else work
+        inherited = None if self._unsent else work
         self.process = context.Process(target=_serve, args=(far_end, inherited))
         with far_end:
             self.process.start()
