@@ -32,7 +32,8 @@ def test_training_is_as_for_any_tags_and_the_test_mixes_held_out_clips(
 ):
     monkeypatch.chdir(tmp_path)
     shutil.make_archive("downloads/ESC50/master", "zip", tree.parent, tree.name)
-    assert pulse("corpus", "esc50", "--out", "data/sets")[0] == 0
+    status, _, said = pulse("corpus", "esc50", "--out", "data/sets")
+    assert status == 0 and "WARNING" not in said
     root = Path("downloads/ESC50", tree.name)
     tags = ("--recordings", root / "audio", "--labels", root / "meta/esc50.csv", "--target", "dog")
     pulse("prepare", *tags, "--held-out", "5", "data/own")

@@ -17,7 +17,6 @@ from pulse.data.mixing import scale_to_snr
 from pulse.dsp.resample import resample
 from pulse.errors import PulseError
 from pulse.io.digests import digest, file_state
-from pulse.io.files import set_aside
 
 logger = logging.getLogger(__name__)
 URL = "https://github.com/karolpiczak/ESC-50/archive"
@@ -57,7 +56,9 @@ def data_sets(options: Namespace, settings: Settings) -> Sets:
             f"--held-out {options.held_out}: must choose clips with '{options.target}' and clips "
             "without it, to be mixed for the test"
         )
-    set_aside(options.out / "test_noisy" / TAGS)
+    # `pulse prepare` has just written these, so they need no backup.
+    for table in ("wav.scp", "segments", "text", "utt2spk", "spk2utt", TAGS):
+        (options.out / "test_noisy" / table).unlink(missing_ok=True)
     folder = options.out.parent / "esc50_mixtures"
     return {"test_noisy": list(_mixtures(targets, others, settings, folder))}
 
