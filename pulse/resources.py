@@ -24,11 +24,16 @@ def usable_cpus() -> int:
 
 
 def keep_to_one_cpu() -> None:
-    """For a worker whose fellows have the others."""
+    """As a worker must, whose fellows have the others."""
     global _is_one_of_many
     _is_one_of_many, os.environ["OMP_NUM_THREADS"] = True, "1"
-    if torch := sys.modules.get("torch"):  # It has read that variable already.
-        torch.set_num_threads(1)
+    limit_torch_threads()
+
+
+def limit_torch_threads() -> None:
+    """If it is loaded. It counts the machine's cores, whatever this process may use."""
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(min(torch.get_num_threads(), usable_cpus()))
 
 
 def allocated_cpus() -> int | None:

@@ -150,14 +150,15 @@ class _Worker:
             return self.pipe.recv()
         except (EOFError, ConnectionError):
             self.process.join()
+            # Ctrl-C can reach a worker before this process, and is no fault of the file.
+            if self.process.exitcode == 128 + signal.SIGINT:
+                signal.raise_signal(signal.SIGINT)
             cause = describe_status(self.process.exitcode or 0)
             return _Done(PulseError(f"{file}: its worker ended: {cause}"))
 
 
 def _serve(pipe: Connection, work: Callable[..., object] | None) -> None:
     with exiting_on_signals(), suppress(EOFError, ConnectionError):
-        # Ctrl-C reaches the parent too, which must not take the workers' end for a failure.
-        signal.signal(signal.SIGINT, lambda *_: None)
         threading.Thread(target=_end_with_parent, daemon=True).start()
         keep_to_one_cpu()
         log = logging.getLogger("pulse")

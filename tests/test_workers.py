@@ -77,6 +77,12 @@ def test_an_interruption_leaves_no_worker(monkeypatch):
     assert psutil.Process().children() == before
 
 
+def test_ctrl_c_in_a_worker_stops_the_run():
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        for_each_file(lambda *_: signal.raise_signal(signal.SIGINT), FILES, 2)
+
+
 ENDLESS = """
 import os, sys, time
 import pulse.workers

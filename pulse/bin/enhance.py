@@ -11,6 +11,7 @@ A bad file is named and passed over, and the exit status is then 1.
 import logging
 import os
 from argparse import ArgumentParser, Namespace
+from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -25,7 +26,7 @@ from pulse.inference.harm import ADVICE
 from pulse.inference.output_files import stated_method
 from pulse.inference.outputs import Target, plan_targets
 from pulse.io.digests import digest
-from pulse.resources import keep_freed_memory, usable_cpus
+from pulse.resources import keep_freed_memory, keep_to_one_cpu, limit_torch_threads, usable_cpus
 from pulse.workers import for_each_file
 
 if TYPE_CHECKING:
@@ -83,9 +84,7 @@ def run(options: Namespace) -> int:
         raise PulseError(f"{options.model}: ONNX is for other programs; give exp/TAG/model.pt")
     suffix = LABEL_SUFFIXES.get(options.labels)
     targets = plan_targets(options.source, options.out, options.noise_out, suffix)
-    # After the paths have been checked: these import torch.
-    import torch
-
+    # After the paths have been checked, since these are slow to import.
     from pulse.inference.file_enhancer import FileEnhancer
     from pulse.inference.live_pipe import can_run_live, enhance_live
     from pulse.inference.model import Model
@@ -93,7 +92,6 @@ def run(options: Namespace) -> int:
 
     _check_device(options.device)
     keep_freed_memory()
-    torch.set_num_threads(min(torch.get_num_threads(), usable_cpus()))
     streamer = Streamer(
         Model.load(options.model, options.device, options.net),
         options.mask,
@@ -101,10 +99,11 @@ def run(options: Namespace) -> int:
         options.keep_above_band,
         options.piece_seconds,
     )
+    limit_torch_threads()
     outcomes: list[Outcome | PulseError]
     if can_run_live(streamer, targets[0]):
         # Threads that wait for each other would make the delay uneven.
-        torch.set_num_threads(1)
+        keep_to_one_cpu()
         outcomes = [enhance_live(streamer)]
     else:
         enhance = FileEnhancer(streamer, options.model, options.labels, criteria)
@@ -121,9 +120,11 @@ def run(options: Namespace) -> int:
 
 
 def _check_device(device: str) -> None:
+    # `Model.load` tells of a machine with no torch, or no GPU.
+    if device == "cpu" or not find_spec("torch"):
+        return
     import torch
 
-    # `Model.load` tells of a machine with no GPU.
     if device.startswith("cuda") and not torch.cuda.is_available():
         return
     try:
