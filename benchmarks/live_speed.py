@@ -10,26 +10,41 @@ from pathlib import Path
 import numpy as np
 import psutil
 import soundfile
-import torch
 
 from benchmarks.common import RATE, machine, on_cores, private_bytes, show
 from pulse import Enhancer
 from pulse.corpora import synthetic
-from pulse.dsp.resample import resample
+from pulse.dsp.polyphase import quick_resample
 from pulse.inference.model import Model
+from pulse.inference.runtimes import Graph
 
 _SECONDS, _PIPED_MINUTES = 60, 60
 
 
 def call_row(model: Path, audio: np.ndarray, rate: int) -> list[str]:
     stream, hop = Enhancer(model).live(rate), round(Model.load(model).frame_seconds * rate)
-    audio, seconds = resample(audio, RATE, rate), []
+    audio, seconds = quick_resample(audio, RATE, rate), []
     for start in range(0, len(audio), hop):
         began = time.perf_counter()
         stream(audio[start : start + hop])
         seconds.append(time.perf_counter() - began)
-    delay, slow = 1000 * stream.delay / rate, 1000 * np.quantile(seconds, 0.999)
-    return [str(rate), f"{delay:.1f}", f"{sum(seconds) / _SECONDS:.3f}", f"{slow:.1f}"]
+    return [str(rate), f"{1000 * stream.delay / rate:.1f}", *speed(seconds)]
+
+
+def rival_row(graph: Path, audio: np.ndarray) -> list[str]:
+    """FastEnhancer's graph takes a hop of audio, then its caches, and returns the same."""
+    session, seconds = Graph(graph.read_bytes(), str(graph)).session(threads=1), []
+    names = [port.name for port in session.get_inputs()]
+    first, *caches = (np.zeros(port.shape, np.float32) for port in session.get_inputs())
+    for block in audio[: len(audio) // first.size * first.size].reshape(-1, *first.shape):
+        began = time.perf_counter()
+        _, *caches = session.run(None, dict(zip(names, (block, *caches), strict=True)))
+        seconds.append(time.perf_counter() - began)
+    return [f"{RATE}, FastEnhancer", "-", *speed(seconds)]
+
+
+def speed(seconds: list[float]) -> list[str]:
+    return [f"{sum(seconds) / _SECONDS:.4f}", f"{1000 * np.quantile(seconds, 0.999):.1f}"]
 
 
 def piped_megabytes(model: Path, minute: np.ndarray) -> list[float]:
@@ -51,13 +66,15 @@ def piped_megabytes(model: Path, minute: np.ndarray) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", type=Path, help="a model of conf/pulse_live.yaml at 16 kHz")
-    model, rng, samples = parser.parse_args().model, np.random.default_rng(0), _SECONDS * RATE
+    parser.add_argument("--rival", type=Path, help="FastEnhancer's onnx/fastenhancer_b.onnx")
+    options = parser.parse_args()
+    model, rng, samples = options.model, np.random.default_rng(0), _SECONDS * RATE
     audio = (synthetic.calls(samples, rng) + synthetic.noise("wind", samples, rng)).astype("f") / 2
-    torch.set_num_threads(1)
+    rows = [call_row(model, audio, rate) for rate in (RATE, 44_100, 48_000)]
     print(machine(), end="\n\n")
     show(
         ("rate (Hz)", "delay (ms)", "real-time factor", "99.9% of the calls take under (ms)"),
-        (call_row(model, audio, rate) for rate in (RATE, 44_100, 48_000)),
+        rows + ([rival_row(options.rival, audio)] if options.rival else []),
     )
     sizes = piped_megabytes(model, audio)
     show(

@@ -1,19 +1,27 @@
 """Enhancing long recordings: memory, seams, and noise that changes."""
 
 import argparse
+import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
-from benchmarks.common import RATE, read_folder, run_measured, show
+from benchmarks.common import RATE, on_cores, read_folder, show
 from pulse import Enhancer
 from pulse.dsp.resample import resample
 from pulse.scoring.si_snr import si_snr
 
 STRETCH = 30 * RATE
+# A child's peak counts that of the process that forked it, so a small one starts the command.
+_PEAK_KILOBYTES = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def changing_noise(corpus: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -29,6 +37,20 @@ def changing_noise(corpus: Path) -> tuple[np.ndarray, np.ndarray]:
     noise = np.stack([np.resize(noises[n], STRETCH) for n in rng.permutation(len(noises))[:12]])
     gains = 0.02 * 10 ** (-rng.uniform(-5, 10, 12) / 20) / noise.std(1)
     return clean, (clean + gains[:, None] * noise).astype(np.float32)
+
+
+def memory_row(model: Path, minute: np.ndarray, minutes: int, channels: int) -> tuple[str, str]:
+    """`minute` is (samples, 2), at 48 kHz."""
+    with tempfile.TemporaryDirectory() as folder:
+        with soundfile.SoundFile(f"{folder}/in.wav", "w", 48_000, channels, "PCM_16") as file:
+            for block in np.split(minute, 60) * minutes:
+                file.write(np.tile(block, channels)[:, :channels])
+        enhance = on_cores(1, [sys.executable, "-m", "pulse", "enhance", "--model", model])
+        command = [*enhance, f"{folder}/in.wav", f"{folder}/out.wav"]
+        began = time.perf_counter()
+        kilobytes = int(subprocess.check_output([sys.executable, "-c", _PEAK_KILOBYTES, *command]))
+    cost = f"{kilobytes / 1024:.0f} MB resident at the peak, {time.perf_counter() - began:.0f} s"
+    return f"{minutes} min, {channels} channel{'s' * (channels > 1)}, 48 kHz", cost
 
 
 def main() -> None:
@@ -51,15 +73,8 @@ def main() -> None:
     difference = f"{10 * np.log10(error):.0f} dB" if error else "identical"
     rows.append(("pieces of 2 s against one piece", difference))
 
-    for minutes in (10, 180):
-        with tempfile.TemporaryDirectory() as folder:
-            with soundfile.SoundFile(f"{folder}/in.wav", "w", 48_000, 2, "PCM_16") as file:
-                for _ in range(minutes):
-                    file.write(stereo.T)
-            command = [sys.executable, "-m", "pulse", "enhance", "--model", options.model]
-            cost = run_measured([*command, f"{folder}/in.wav", f"{folder}/out.wav"])
-        label = f"{minutes} minutes of stereo at 48 kHz"
-        rows.append((label, f"{cost.megabytes:.0f} MB, {cost.seconds:.0f} s"))
+    for minutes, channels in ((10, 2), (180, 2), (1, 1), (1, 64)):
+        rows.append(memory_row(options.model, stereo.T, minutes, channels))
     show(("measure", "value"), rows)
 
 

@@ -13,7 +13,7 @@ __all__ = ["Enhancer", "PulseError", "PulseWarning", "train"]
 
 
 def __getattr__(name: str) -> Any:
-    # Loaded on demand: torch takes seconds to import, and most commands need none.
+    # Loaded on demand: `pulse --help` should not wait for numpy.
     if name == "Enhancer":
         from pulse.inference.enhancer import Enhancer
 

@@ -1,12 +1,23 @@
-"""Threads whose arithmetic is that of the thread that starts them."""
+"""How many threads a net may use, and threads whose arithmetic is that of their starter."""
 
+import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 
-import torch
+from pulse.resources import usable_cpus
+
+
+def thread_count() -> int:
+    """The threads on which to run a net: the usable CPUs, or fewer by `OMP_NUM_THREADS`."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    most = int(asked) if asked.isdecimal() else 0
+    return min(usable_cpus(), most or sys.maxsize)
 
 
 def helper_threads(count: int) -> ThreadPoolExecutor:
+    if not (torch := sys.modules.get("torch")):
+        return ThreadPoolExecutor(count)
     # A new thread takes torch's thread count late. Until then a transform is split over all
     # the cores, and rounds differently, so a resumed run would differ from an unbroken one.
     threads = torch.get_num_threads()

@@ -10,7 +10,6 @@ from pulse.dsp.resample import resample
 from pulse.dsp.stft import stft
 from pulse.inference.detection import EventDetector
 from pulse.inference.model import HARM_NET_PREFIX, Model, new_harm_net
-from pulse.inference.streaming import Streamer
 from pulse.labels import read_labels
 from pulse.nets import build_net
 
@@ -101,16 +100,6 @@ def test_pieces_leave_no_seam(model, rate):
     assert decibels(pieces - whole, whole) < -80
 
 
-def test_a_piece_holds_as_many_samples_whatever_the_rate_and_channels(model):
-    def first_piece(rate, channels):
-        audio = np.zeros((60 * rate, channels), np.float32)
-        return next(Streamer(Model.load(model)).pieces(lambda a, b: audio[a:b], rate)).noisy.size
-
-    assert [first_piece(48_000, 2), first_piece(RATE, 6)] == pytest.approx(
-        [first_piece(RATE, 1)] * 2, rel=0.05
-    )
-
-
 def test_16_bits_are_rounded_to_the_nearest(enhance, tmp_path):
     source = write(tmp_path / "in.wav", 0.3 * NOISY[:RATE], subtype="PCM_16")
     enhance("--max-attenuation-db", 0, source, tmp_path / "out.wav")
@@ -121,8 +110,8 @@ def test_arrays_and_tensors_keep_their_type_and_shape(model):
     enhancer, stereo = Enhancer(model), np.stack([NOISY, NOISY / 2])[:, :RATE]
     tensor = enhancer(torch.tensor(stereo, dtype=torch.float64), RATE)
     assert tensor.dtype == torch.float64 and np.allclose(tensor, enhancer(stereo, RATE))
-    assert np.allclose(tensor[0], enhancer(stereo[0], RATE))
-    for bad in (stereo.T, stereo.astype(np.int16), stereo * np.nan):
+    assert np.allclose(tensor[0], enhancer(stereo[0], RATE), atol=1e-5)
+    for bad in (stereo.T, stereo.astype(np.int16), stereo * np.nan, [0.5]):
         with pytest.raises(PulseError):
             enhancer(bad, RATE)
 

@@ -1,13 +1,21 @@
 """Installed copies, and what starts without torch."""
 
 import os
+import re
 import shutil
 import site
 import subprocess
 import sys
+from importlib import metadata
 
+import numpy as np
 import pytest
-from helpers import CONF, PULSE, ROOT, TINY, Recipe, broken, calls, write
+import torch
+from helpers import CONF, RATE, ROOT, TINY, Recipe, calls, noise, write
+from packaging.requirements import Requirement
+
+from pulse import Enhancer, PulseError
+from pulse.dsp.resample import resample
 
 
 def run(*command, **options):
@@ -67,10 +75,53 @@ def test_help_and_version_load_nothing_heavy(option):
     assert "numpy" not in done.stderr
 
 
-def test_a_torchaudio_that_does_not_match_gets_the_cure(model, tmp_path):
-    source = write(tmp_path / "a.wav", calls(1), 48_000)
-    command = [*PULSE, "enhance", "--model", model, source, tmp_path / "b.wav"]
-    env = os.environ | broken("torchaudio", tmp_path)
-    done = subprocess.run(command, env=env, capture_output=True, text=True, check=False)
-    assert done.returncode == 1 and "pip install --force-reinstall torch torchaudio" in done.stderr
-    assert "Traceback" not in done.stderr
+def test_a_torchaudio_that_does_not_match_gets_the_cure(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torchaudio", None)
+    with pytest.raises(PulseError, match="pip install --force-reinstall torch torchaudio"):
+        resample(calls(1), 48_000, RATE)
+
+
+def requirements_of(names):
+    """These distributions, and all that they need."""
+    for name in names:
+        yield (found := metadata.distribution(name))
+        needs = map(Requirement, found.requires or [])
+        yield from requirements_of(n.name for n in needs if not n.marker or n.marker.evaluate())
+
+
+@pytest.fixture
+def without_torch(tmp_path):
+    """Runs a Python that has only the packages which docs/install.md lists for enhancing."""
+    (line,) = re.findall(r"^pip install (numpy .*)", (ROOT / "docs/install.md").read_text(), re.M)
+    (packages := tmp_path / "packages").mkdir()
+    for found in requirements_of(line.split()):
+        for name in {file.parts[0] for file in found.files} - {"..", *os.listdir(packages)}:
+            (packages / name).symlink_to(found.locate_file(name))
+    env = os.environ | {"PYTHONPATH": f"{packages}{os.pathsep}{ROOT}"}
+    return lambda *arguments: run(sys.executable, "-S", *arguments, env=env, cwd=tmp_path)
+
+
+def test_a_machine_with_no_torch_enhances(without_torch, model, live_model, tmp_path):
+    torch.save(torch.load(model, weights_only=True), tmp_path / "old.pt")
+    np.save(tmp_path / "in.npy", audio := np.stack([calls(1), noise(1)]))
+    script = """
+import sys, numpy as np, pulse
+audio, (enhancer, live) = np.load("in.npy"), map(pulse.Enhancer, sys.argv[1:])
+np.savez("out.npz", whole=enhancer(audio, 44_100), live=live.live(48_000, 2)(audio))
+try:
+    pulse.Enhancer("old.pt")
+except pulse.PulseError as error:
+    print(error)
+"""
+    said = without_torch("-c", script, model, live_model).stdout
+    assert said.startswith("old.pt: ") and "pulse export" in said and "No module named" in said
+    outputs = np.load(tmp_path / "out.npz")
+    assert np.allclose(outputs["whole"], Enhancer(tmp_path / "old.pt")(audio, 44_100), atol=1e-4)
+    assert np.allclose(outputs["live"], Enhancer(live_model).live(48_000, 2)(audio), atol=1e-4)
+
+
+def test_the_command_enhances_a_folder_with_no_torch(without_torch, model, tmp_path):
+    for name in ("a.wav", "b.flac"):
+        write(tmp_path / "in" / name, np.stack([calls(1), noise(1)], 1) / 2, 48_000, "PCM_16")
+    options = ("--model", model, "--labels", "audacity")
+    assert "2 of 2" in without_torch("-m", "pulse", "enhance", *options, "in", "out").stderr

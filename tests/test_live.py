@@ -50,7 +50,7 @@ def test_the_quick_resampler_matches_torchaudio_whole_and_in_blocks(rates):
         quick_resample(audio, *rates),
         np.concatenate([*parts, blocks(audio[:0], True)]),
     ):
-        np.testing.assert_allclose(output, resample(audio, *rates), atol=1e-5)
+        np.testing.assert_allclose(output, resample(audio, *rates), atol=2e-6)
 
 
 @pytest.mark.parametrize(

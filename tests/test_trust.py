@@ -120,7 +120,7 @@ def test_a_model_with_no_harm_net_enhances_alike_and_says_nothing(recipe, pulse,
     torch.save(content, tmp_path / "old.pt")
     noisy = with_grunts(3, 1, 2)[0]
     new, old = Enhancer(recipe / "exp/pulse_remix/model.pt"), Enhancer(tmp_path / "old.pt")
-    assert np.array_equal(old(noisy, RATE), new(noisy, RATE))
+    assert np.allclose(old(noisy, RATE), new(noisy, RATE), atol=1e-5)
     assert new.suspects(noisy, RATE) and old.suspects(noisy, RATE) is None
     source = write(tmp_path / "in.wav", noisy)
     status, _, log = pulse("enhance", "--model", tmp_path / "old.pt", source, tmp_path / "out.wav")

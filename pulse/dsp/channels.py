@@ -1,4 +1,4 @@
-"""Make one channel of several, without losing a sound in which they are opposed."""
+"""Make one channel of several, or one mask for them, without losing a sound that one holds."""
 
 import numpy as np
 
@@ -6,6 +6,9 @@ _FRAME, _MOST_FRAMES = 256, 8192
 # Unrelated channels leave 1/channels of their power in the mean. Opposed ones leave much less.
 _CANCELLED = 0.4
 _LEAST_SHARE, _LEAST_BINS = 0.02, 16
+#: A channel is dead in a frame whose `frame_levels` are this far below another's: 60 dB.
+DEAD_BELOW = float(np.log(1000))
+LEAST_MAGNITUDE = 1e-20
 
 
 def cancels(samples: np.ndarray) -> bool:
@@ -40,3 +43,17 @@ def to_mono(samples: np.ndarray, channel: int | None) -> np.ndarray:
     """That channel if there is one, or else the mean."""
     has_it = channel is not None and channel < samples.shape[1]
     return samples[:, channel] if has_it else samples.mean(1)
+
+
+def frame_levels(magnitude: np.ndarray) -> np.ndarray:
+    """(..., frames, bins) -> (..., frames, 1): the mean log, which rumble and hum hardly move."""
+    return np.log(magnitude + LEAST_MAGNITUDE).mean(-1, keepdims=True)
+
+
+def linked_scores(scores: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """(channels, ..., frames, bins) -> (1, ...): keep a bin if any channel would keep it.
+
+    A net knows no levels, and could take a dead channel's ticks for sounds, so that has no say.
+    """
+    is_alive = levels >= levels.max(0) - DEAD_BELOW
+    return scores.min(0, keepdims=True, initial=np.inf, where=is_alive)

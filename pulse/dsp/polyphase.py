@@ -1,13 +1,12 @@
-"""`resample` as one matrix product, for audio that is long or that comes in blocks."""
+"""`resample` as one matrix product in numpy, for audio that is long or that comes in blocks."""
 
 import math
 from functools import lru_cache
 
 import numpy as np
-import torch
-from torch import Tensor
+from numpy.lib.stride_tricks import as_strided
 
-from pulse.dsp.resample import filter_taps, has_table, resample
+from pulse.dsp.resample import KAISER_BETA, ROLLOFF, ZERO_CROSSINGS, has_table, resample
 
 
 class Polyphase:
@@ -33,8 +32,10 @@ class Polyphase:
         if not is_last and ready:
             count = (ready - 1) * outputs // self._step + 1
             blocks = count // outputs
-        windows = torch.from_numpy(padded).unfold(-1, width, self._step)
-        result = (windows[..., : -(-count // outputs), :] @ self._matrix).flatten(-2).numpy()
+        rows, strides = -(-count // outputs), (self._step * padded.strides[-1], padded.strides[-1])
+        windows = as_strided(padded, (*shape, rows, width), padded.strides[:-1] + strides)
+        # Copied, since BLAS takes no rows that overlap.
+        result = (windows.copy() @ self._matrix).reshape(*shape, rows * outputs)
         fresh = result[..., self._returned : count]
         self._pending = padded[..., blocks * self._step : known].copy()
         self._returned = max(count, self._returned) - blocks * outputs
@@ -49,15 +50,30 @@ def quick_resample(samples: np.ndarray, source_rate: int, target_rate: int) -> n
 
 
 @lru_cache(maxsize=8)
-def _matrix(source_rate: int, target_rate: int) -> tuple[Tensor, int]:
+def _matrix(source_rate: int, target_rate: int) -> tuple[np.ndarray, int]:
     """A map from a window of the input to a block of the output, and the windows' step."""
     if source_rate == target_rate:
-        return torch.ones(1, 1), 1
-    taps = torch.from_numpy(filter_taps(source_rate, target_rate))
-    (up, length), down = taps.shape, source_rate // math.gcd(source_rate, target_rate)
+        return np.ones((1, 1), np.float32), 1
+    common = math.gcd(source_rate, target_rate)
+    up, down = target_rate // common, source_rate // common
+    length = len(taps := _taps(up, down))
     # Several periods a block, or the product would be too narrow to be fast.
     periods = max(1, min(length // down - 1, 256 // up))
-    matrix = torch.zeros(length + (periods - 1) * down, periods, up)
+    matrix = np.zeros((length + (periods - 1) * down, periods, up), np.float32)
     for period in range(periods):
-        matrix[period * down : period * down + length, period] = taps.T
-    return matrix.flatten(1), periods * down
+        matrix[period * down : period * down + length, period] = taps
+    return matrix.reshape(len(matrix), -1), periods * down
+
+
+def _taps(up: int, down: int) -> np.ndarray:
+    """The filter of `resample`: a column for each output sample of one period of the two rates."""
+    cutoff = ROLLOFF * min(up, down)
+    reach = math.ceil(ZERO_CROSSINGS * down / cutoff)
+    # In float32, as torchaudio has them: exact times would move the output by 1e-5.
+    inputs, outputs = np.arange(-reach, reach + down, dtype="f"), np.arange(up, dtype="f")
+    times = (inputs[:, None] / down - outputs / up) * cutoff
+    is_inside = np.abs(times) < ZERO_CROSSINGS
+    inside, taps = times[is_inside].astype(np.float64), np.zeros_like(times)
+    taper = np.i0(KAISER_BETA * np.sqrt(1 - (inside / ZERO_CROSSINGS) ** 2)) / np.i0(KAISER_BETA)
+    taps[is_inside] = np.sinc(inside) * taper * cutoff / down
+    return taps

@@ -1,4 +1,4 @@
-"""`pulse.dsp.stft.stft`, but for rounding, in a third of its time. It needs torch."""
+"""`pulse.dsp.stft.stft`, in torch, whose rounding the examples of released weights had."""
 
 from functools import cache
 

@@ -1,8 +1,10 @@
-"""Change the sample rate. torch is imported only if the rate does change."""
+"""Change the sample rate of training data, with the rounding that released weights depend on.
+
+torch is imported only if the rate does change. Enhancing has the same filter in `polyphase.py`.
+"""
 
 import math
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
@@ -12,12 +14,8 @@ from pulse.errors import PulseError
 FILTER_REACH = 32
 # torchaudio tabulates up * down taps, which is gigabytes for rates such as 44101 Hz.
 _MAX_TABLE = 1 << 21
-_FILTER: dict[str, Any] = {
-    "lowpass_filter_width": FILTER_REACH - 2,
-    "rolloff": 0.97,
-    "resampling_method": "sinc_interp_kaiser",
-    "beta": 9.0,
-}
+#: The filter is a sinc under a Kaiser window, with so many zero crossings to each side.
+ZERO_CROSSINGS, ROLLOFF, KAISER_BETA = FILTER_REACH - 2, 0.97, 9.0
 
 
 def resample(samples: np.ndarray, source_rate: int, target_rate: int) -> np.ndarray:
@@ -27,7 +25,12 @@ def resample(samples: np.ndarray, source_rate: int, target_rate: int) -> np.ndar
     common = math.gcd(source_rate, target_rate)
     up, down = target_rate // common, source_rate // common
     if not has_table(source_rate, target_rate):
-        from scipy.signal import resample_poly
+        try:
+            from scipy.signal import resample_poly
+        except ImportError as error:
+            raise PulseError(
+                f"resampling from {source_rate} to {target_rate} Hz needs scipy; pip install it"
+            ) from error
 
         return resample_poly(samples, up, down, axis=-1).astype(np.float32)
     torchaudio = _import_torchaudio()
@@ -35,20 +38,14 @@ def resample(samples: np.ndarray, source_rate: int, target_rate: int) -> np.ndar
 
     # torchaudio rounds the output's length in float32; padding makes it long enough.
     padded = torch.nn.functional.pad(torch.tensor(samples, dtype=torch.float32), (0, 8 * down))
-    result = torchaudio.functional.resample(padded, down, up, **_FILTER)
+    result = torchaudio.functional.resample(
+        padded, down, up, ZERO_CROSSINGS, ROLLOFF, "sinc_interp_kaiser", KAISER_BETA
+    )
     return result.numpy()[..., : -(-samples.shape[-1] * up // down)]
 
 
 def has_table(source_rate: int, target_rate: int) -> bool:
     return source_rate * target_rate <= _MAX_TABLE * math.gcd(source_rate, target_rate) ** 2
-
-
-def filter_taps(source_rate: int, target_rate: int) -> np.ndarray:
-    """The filter of `resample`: a row for each output sample of one period of the two rates."""
-    resampler = _import_torchaudio().transforms.Resample
-    import torch
-
-    return resampler(source_rate, target_rate, dtype=torch.float32, **_FILTER).kernel[:, 0].numpy()
 
 
 def _import_torchaudio() -> ModuleType:

@@ -22,11 +22,17 @@ def frame_count(samples: int, settings: StftSettings) -> int:
     return 1 + -(-samples // settings.hop_length)
 
 
-def stft(audio: np.ndarray, settings: StftSettings) -> np.ndarray:
-    """(samples,) -> (frames, bins), complex64, with zeros beyond both ends."""
+def stft(audio: np.ndarray, settings: StftSettings, quick: bool = False) -> np.ndarray:
+    """(samples,) -> (frames, bins), complex64, with zeros beyond both ends.
+
+    `quick` rounds differently, in a third of the time. Released weights depend on the other way.
+    """
     half, hop = settings.n_fft // 2, settings.hop_length
     padded = np.pad(audio.astype(np.float32, copy=False), (half, half + -len(audio) % hop))
     frames = sliding_window_view(padded, settings.n_fft)[::hop]
+    if quick:
+        # numpy transforms in float32 only if it is asked to scale the result.
+        return np.fft.rfft(frames * (settings.n_fft * window(settings)), norm="forward")
     return np.fft.rfft(frames * window(settings)).astype(np.complex64, copy=False)
 
 

@@ -1,21 +1,23 @@
 """The Python interface for enhancing arrays and tensors."""
 
 import os
+import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-import torch
 
 from pulse.errors import PulseError
 from pulse.inference.harm import Suspect
+from pulse.inference.live import LiveFilter
 from pulse.inference.model import Model
 from pulse.inference.streaming import Streamer
 
 if TYPE_CHECKING:
-    from pulse.inference.live import LiveFilter
+    from torch import Tensor
 
-Audio = TypeVar("Audio", np.ndarray, torch.Tensor)
+Audio = TypeVar("Audio", np.ndarray, "Tensor")
+_NOT_FLOATS = "audio must be an array or tensor of floats; scale integers to [-1, 1]"
 
 
 class Enhancer:
@@ -26,6 +28,8 @@ class Enhancer:
         mask: "soft" or "binary"; by default, what the model was trained for.
         max_attenuation_db: Lower nothing by more than this.
         keep_above_band: Pass frequencies above the model's band, in place of removing them.
+        link_channels: Give all channels one mask, which keeps their differences of level and
+            phase. False enhances each alone. By default, what the model's settings say.
         piece_seconds: Length of the pieces. It affects memory, and not the result.
         device: A torch device, such as "cuda".
         net: For a net of your own, its "my_module:MyClass", which allows that import.
@@ -38,12 +42,15 @@ class Enhancer:
         mask: str | None = None,
         max_attenuation_db: float | None = None,
         keep_above_band: bool = False,
+        link_channels: bool | None = None,
         piece_seconds: float | None = None,
         device: str = "cpu",
         net: str | None = None,
     ) -> None:
         loaded = Model.load(Path(model), device, net)
-        self._streamer = Streamer(loaded, mask, max_attenuation_db, keep_above_band, piece_seconds)
+        self._streamer = Streamer(
+            loaded, mask, max_attenuation_db, keep_above_band, piece_seconds, link_channels
+        )
 
     @property
     def sample_rate(self) -> int:
@@ -55,8 +62,9 @@ class Enhancer:
 
         The result has the input's type, shape and level.
         """
-        if isinstance(audio, torch.Tensor):
-            return torch.from_numpy(self(_as_array(audio), rate)).to(audio)
+        if not isinstance(audio, np.ndarray):
+            enhanced = self(_as_array(audio), rate)
+            return audio.new_tensor(enhanced)
         _check_array(audio, rate)
         columns = np.atleast_2d(audio).T.astype(np.float32, copy=False)
         return self._enhance(columns, int(rate)).T.reshape(audio.shape).astype(audio.dtype)
@@ -68,15 +76,13 @@ class Enhancer:
         """
         if not self._streamer.model.harm_net:
             return None
-        array = _as_array(audio) if isinstance(audio, torch.Tensor) else audio
+        array = audio if isinstance(audio, np.ndarray) else _as_array(audio)
         _check_array(array, rate)
         columns = np.atleast_2d(array).T.astype(np.float32, copy=False)
         return self._streamer.watched(columns, int(rate))[1].suspects()
 
     def live(self, rate: int, channels: int = 1) -> "LiveStream":
         """Start enhancing a recording block by block. The model must be a live one."""
-        from pulse.inference.live import LiveFilter  # Only this needs ONNX Runtime.
-
         _check_array(np.zeros(0), rate)
         if channels < 1:
             raise PulseError(f"channels is {channels}; give 1 or more")
@@ -90,7 +96,7 @@ class Enhancer:
 class LiveStream:
     """Returns as many samples as it is given: `delay` of silence, then the enhanced recording."""
 
-    def __init__(self, live: "LiveFilter", channels: int) -> None:
+    def __init__(self, live: LiveFilter, channels: int) -> None:
         self._live, self._is_flat, self._is_finished = live, channels == 1, False
         #: In samples at the stream's rate.
         self.delay = live.delay
@@ -98,8 +104,9 @@ class LiveStream:
 
     def __call__(self, block: Audio) -> Audio:
         """Enhance the next float samples, shaped (samples,) or (channels, samples)."""
-        if isinstance(block, torch.Tensor):
-            return torch.from_numpy(self(_as_array(block))).to(block)
+        if not isinstance(block, np.ndarray):
+            enhanced = self(_as_array(block))
+            return block.new_tensor(enhanced)
         _check_samples(block)
         rows, channels = np.atleast_2d(block), len(self._ready)
         if rows.shape[:-1] != (channels,):
@@ -121,14 +128,17 @@ class LiveStream:
         return np.concatenate([self._ready, self._live(rows, is_last)], 1)
 
 
-def _as_array(audio: torch.Tensor) -> np.ndarray:
+def _as_array(audio: Any) -> np.ndarray:
+    # Whoever has a tensor has imported torch.
+    if not ((torch := sys.modules.get("torch")) and isinstance(audio, torch.Tensor)):
+        raise PulseError(_NOT_FLOATS)
     is_half = audio.dtype in (torch.float16, torch.bfloat16)
     return (audio.float() if is_half else audio).detach().cpu().numpy()
 
 
 def _check_samples(audio: np.ndarray) -> None:
-    if not isinstance(audio, np.ndarray) or audio.dtype.kind != "f":
-        raise PulseError("audio must be an array or tensor of floats; scale integers to [-1, 1]")
+    if audio.dtype.kind != "f":
+        raise PulseError(_NOT_FLOATS)
     if not np.isfinite(audio).all():
         raise PulseError("audio holds NaN or infinite samples")
 

@@ -3,13 +3,13 @@
 import math
 
 import numpy as np
-import onnxruntime
 
+from pulse.dsp.channels import frame_levels, linked_scores
+from pulse.dsp.offset import CausalOffsetFilter
 from pulse.dsp.polyphase import Polyphase
 from pulse.dsp.resample import has_table
 from pulse.dsp.stft import window
 from pulse.errors import PulseError
-from pulse.inference.onnx_export import net_step_graph
 from pulse.inference.streaming import Streamer
 
 
@@ -29,20 +29,24 @@ class LiveFilter:
                 "record at a usual rate"
             )
         self._streamer, self._frames = streamer, _Frames(streamer, channels)
+        frame = model.stft.n_fft * rate / model.sample_rate
+        self._offset = CausalOffsetFilter(frame) if model.stft.remove_offset else None
         self._inwards = Polyphase(rate, model.sample_rate)
         self._outwards = Polyphase(model.sample_rate, rate)
         inner_delay = model.stft.n_fft + self._outwards.reach
         #: The most samples by which the output lags the input.
         self.delay = self._inwards.reach + math.ceil(inner_delay * rate / model.sample_rate)
-        self._waiting = np.zeros((channels, 0), np.float32)
+        #: The input that has no output yet: as it came, and with no offset.
+        self._waiting = np.zeros((2, channels, 0), np.float32)
 
     def __call__(self, audio: np.ndarray, is_last: bool = False) -> np.ndarray:
-        inner = self._frames(self._inwards(audio, is_last), is_last)
-        waiting = np.concatenate([self._waiting, audio], 1)
-        output = self._outwards(inner, is_last)[:, : waiting.shape[1]]
-        noisy, self._waiting = waiting[:, : output.shape[1]], waiting[:, output.shape[1] :]
-        enhanced = noisy - output if self._streamer.keep_above_band else output
-        return self._streamer.limited(enhanced, noisy)
+        centred = self._offset(audio) if self._offset else audio
+        inner = self._frames(self._inwards(centred, is_last), is_last)
+        waiting = np.concatenate([self._waiting, (audio, centred)], 2)
+        output = self._outwards(inner, is_last)[:, : waiting.shape[2]]
+        due, self._waiting = waiting[..., : output.shape[1]], waiting[..., output.shape[1] :]
+        enhanced = due[1] - output if self._streamer.keep_above_band else output
+        return self._streamer.limited(enhanced, due[0])
 
 
 class _Frames:
@@ -52,15 +56,16 @@ class _Frames:
     """
 
     def __init__(self, streamer: Streamer, channels: int) -> None:
-        stft, options = streamer.model.stft, onnxruntime.SessionOptions()
         # On one frame torch spends its time between the operations, and is several times as slow.
-        options.intra_op_num_threads = 1
-        graph = net_step_graph(streamer.model)
-        self._session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
-        self._state = np.zeros((channels, self._session.get_inputs()[1].shape[1]), np.float32)
+        stft, self._step = streamer.model.stft, streamer.model.runtime.step()
+        # One frame at a time is the usual call, and quicker where every shape is known.
+        self._one_frame = self._step.session(threads=1, channels=channels, frames=1)
+        self._state = np.zeros(self._one_frame.get_inputs()[1].shape, np.float32)
+        self._links = streamer.links_channels and channels > 1
         self._hop, self._returns_removed = stft.hop_length, streamer.keep_above_band
         self._masking = streamer.masking
-        self._analysis = taper = window(stft)
+        taper = window(stft)
+        self._analysis = stft.n_fft * taper  # As in `stft`, when it is quick.
         self._synthesis = taper / (taper**2 + np.roll(taper, self._hop) ** 2)
         self._input = np.zeros((channels, self._hop), np.float32)
         #: The second half of the last frame; none before the first.
@@ -76,9 +81,13 @@ class _Frames:
         if not count:
             return audio[:, :0]
         halves = pending[:, : (count + 1) * hop].reshape(len(audio), -1, hop)
-        spectrum = np.fft.rfft(np.concatenate([halves[:, :-1], halves[:, 1:]], 2) * self._analysis)
-        inputs = {"magnitude": np.abs(spectrum), "state": self._state}
-        scores, self._state = self._session.run(None, inputs)
+        frames = np.concatenate([halves[:, :-1], halves[:, 1:]], 2)
+        spectrum = np.fft.rfft(frames * self._analysis, norm="forward")
+        magnitude = np.abs(spectrum)
+        session = self._one_frame if count == 1 else self._step.session(threads=1)
+        scores, self._state = session.run(None, {"magnitude": magnitude, "state": self._state})
+        if self._links:
+            scores = linked_scores(scores, frame_levels(magnitude))
         enhanced = self._masking.apply(spectrum, scores)
         frames = np.fft.irfft(spectrum - enhanced if self._returns_removed else enhanced)
         frames *= self._synthesis

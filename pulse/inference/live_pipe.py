@@ -15,6 +15,7 @@ from pulse.audio.sources import STANDARD_STREAM
 from pulse.audio.wav_stream import WavStreamReader, WavStreamWriter, starts_as_wav
 from pulse.audio.writer import choose_encoding
 from pulse.inference.file_enhancer import Outcome, warn_of_harm
+from pulse.inference.live import LiveFilter
 from pulse.inference.outputs import Target
 from pulse.inference.streaming import Streamer
 from pulse.threads import Background, helper_threads
@@ -34,8 +35,6 @@ def can_run_live(streamer: Streamer, target: Target) -> bool:
 
 
 def enhance_live(streamer: Streamer) -> Outcome:
-    from pulse.inference.live import LiveFilter  # Only this needs ONNX Runtime.
-
     reader = WavStreamReader(STANDARD_STREAM, cast(io.BufferedReader, sys.stdin.buffer))
     rate, channels = reader.rate, reader.channels
     live = LiveFilter(streamer, rate, channels)

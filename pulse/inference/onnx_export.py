@@ -1,9 +1,5 @@
 """A model as an ONNX graph: from audio to audio, with its STFT and inverse."""
 
-import copy
-import io
-import threading
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pulse.dsp.channels import DEAD_BELOW, LEAST_MAGNITUDE
+from pulse.dsp.offset import SILENT_SAMPLES, TAPER, WINDOW_FRAMES, offset_reach
 from pulse.dsp.stft import window
 from pulse.inference.model import Model
+from pulse.inference.torch_runtime import NetStep, traced
 from pulse.io.files import replacing
-from pulse.nets.causal import CausalNet
-from pulse.nets.compact import Past
-
-# torch's exporter keeps its state in globals.
-_exporting = threading.Lock()
 
 
 class _Transforms(nn.Module):
@@ -28,6 +22,7 @@ class _Transforms(nn.Module):
     def __init__(self, model: Model, mask: str | None) -> None:
         super().__init__()
         self.stft, self.masking = model.stft, model.masking(mask)
+        self.links_channels = model.settings.net.link_channels
         size, bins, taper = model.stft.n_fft, model.stft.bins, window(model.stft)
         angles = 2 * np.pi * np.outer(np.arange(bins), np.arange(size)) / size
         analysis = np.concatenate([np.cos(angles), -np.sin(angles)]) * taper
@@ -45,10 +40,47 @@ class _Transforms(nn.Module):
         magnitude = (real.square() + imaginary.square()).sqrt().transpose(1, 2)
         return torch.stack([real, imaginary]), magnitude
 
-    def synthesise(self, spectrum: Tensor, scores: Tensor) -> Tensor:
+    def synthesise(self, spectrum: Tensor, magnitude: Tensor, scores: Tensor) -> Tensor:
         """The enhanced frames, overlapped and added."""
+        if self.links_channels:  # As `linked_scores`.
+            levels = (magnitude + LEAST_MAGNITUDE).log().mean(2, keepdim=True)
+            is_dead = levels < levels.amax(0, keepdim=True) - DEAD_BELOW
+            scores = scores.masked_fill(is_dead, torch.inf).amin(0, keepdim=True)
         masked = torch.cat(self.masking.apply(spectrum, scores.transpose(1, 2)).unbind(), 1)
         return functional.conv_transpose1d(masked, self.synthesis, None, self.stft.hop_length)[:, 0]
+
+
+def _without_offset(audio: Tensor, frame: int) -> Tensor:
+    """As `pulse.dsp.offset.without_offset`."""
+    block = frame // 2
+
+    def blocks(values: Tensor) -> Tensor:
+        padded = functional.pad(values, (0, block - 1))
+        return padded[:, : padded.shape[1] // block * block].reshape(values.shape[0], -1, block)
+
+    def tapered(terms: Tensor) -> Tensor:
+        taper = torch.tensor(TAPER, dtype=torch.float32)[None, None]
+        return functional.conv1d(terms.sum(2)[:, None], taper, padding=len(TAPER) // 2)[:, 0]
+
+    rows, ramp = blocks(audio), torch.arange(block) / block
+    is_heard = (rows.abs().amax(2, keepdim=True) > 0).float()
+    means = tapered(rows) / tapered(blocks(torch.ones_like(audio)) * is_heard).clamp_min(1e-9)
+    offset = means[:, :-1, None] * (1 - ramp) + means[:, 1:, None] * ramp
+    return (rows - offset * is_heard).flatten(1)[:, : audio.shape[1]]
+
+
+def _without_trailing_offset(audio: Tensor, exists: Tensor, frame: int) -> Tensor:
+    """As `CausalOffsetFilter`. `exists` is 1 for a sample, and 0 before the first."""
+    size = WINDOW_FRAMES // 2 * frame
+
+    def sums(terms: Tensor) -> Tensor:
+        totals = functional.pad(terms.double(), (size, 0)).cumsum(1)
+        return totals[:, size:] - totals[:, :-size]
+
+    counts = sums(exists).clamp_min(1)
+    mean = sums(sums(audio) / counts) / counts
+    sizes = functional.pad(audio.abs(), (SILENT_SAMPLES - 1, 0))[:, None]
+    return (audio - mean.float()) * (functional.max_pool1d(sizes, SILENT_SAMPLES, 1)[:, 0] > 0)
 
 
 class _WholeAudio(_Transforms):
@@ -58,47 +90,40 @@ class _WholeAudio(_Transforms):
 
     def forward(self, audio: Tensor) -> Tensor:
         half, hop = self.stft.n_fft // 2, self.stft.hop_length
+        if self.stft.remove_offset:
+            audio = _without_offset(audio, self.stft.n_fft)
         spectrum, magnitude = self.analyse(functional.pad(audio, (half, half + hop - 1)))
-        summed = self.synthesise(spectrum, self.net(magnitude)[:, 0])
+        summed = self.synthesise(spectrum, magnitude, self.net(magnitude)[:, 0])
         ones = torch.ones_like(spectrum[0, :, :1])
         envelope = functional.conv_transpose1d(ones, self.envelope, stride=hop)[:, 0]
         return (summed / envelope.clamp_min(1e-12))[:, half : half + audio.shape[1]]
 
 
-class _NetStep(nn.Module):
-    """A causal net, with its whole past in one row of `state` for each channel."""
-
-    def __init__(self, model: Model) -> None:
-        super().__init__()
-        assert isinstance(model.net, CausalNet)
-        self.net = copy.deepcopy(model.net).cpu()
-        self.net.step(torch.zeros(1, 1, model.stft.bins), past := Past())
-        self.shapes = [tuple(kept.shape[1:]) for kept in past.kept]
-        self.sizes = [kept.numel() for kept in past.kept]
-
-    def forward(self, magnitude: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        parts = zip(state.split(self.sizes, 1), self.shapes, strict=True)
-        past = Past(part.reshape(-1, *shape) for part, shape in parts)
-        scores = self.net.step(magnitude, past)[:, 0]
-        return scores, torch.cat([kept.flatten(1) for kept in past.kept], 1)
-
-
 class _AudioStep(_Transforms):
-    """Its state also holds the last hop of the input, and the unfinished hop of the output."""
+    """Its state also holds the last hop of the input, and the unfinished hop of the output.
+
+    For the offset, it holds the input within reach, and which of those samples exist.
+    """
 
     def __init__(self, model: Model, mask: str | None) -> None:
         super().__init__(model, mask)
-        self.step, hop = _NetStep(model), self.stft.hop_length
-        self.sizes = [hop, hop, sum(self.step.sizes)]
+        self.step, hop = NetStep(model.net, self.stft.bins), self.stft.hop_length
+        self.reach = offset_reach(self.stft.n_fft, is_causal=True)
+        self.sizes = [hop, hop, sum(self.step.sizes), *[self.reach] * (2 * self.stft.remove_offset)]
         self.synthesis.data /= self.envelope.data + self.envelope.data.roll(hop, 2)
 
     def forward(self, audio: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        hop, (before, tail, past) = self.stft.hop_length, state.split(self.sizes, 1)
+        hop, (before, tail, past, *recent) = self.stft.hop_length, state.split(self.sizes, 1)
+        if recent:
+            exists = torch.cat([recent[1], torch.ones_like(audio)], 1)
+            joined = torch.cat([recent[0], audio], 1)
+            audio = _without_trailing_offset(joined, exists, self.stft.n_fft)[:, self.reach :]
+            recent = [joined[:, -self.reach :], exists[:, -self.reach :]]
         spectrum, magnitude = self.analyse(torch.cat([before, audio], 1))
         scores, past = self.step(magnitude, past)
-        summed = self.synthesise(spectrum, scores)
+        summed = self.synthesise(spectrum, magnitude, scores)
         enhanced = torch.cat([summed[:, :hop] + tail, summed[:, hop:-hop]], 1)
-        return enhanced, torch.cat([audio[:, -hop:], summed[:, -hop:], past], 1)
+        return enhanced, torch.cat([audio[:, -hop:], summed[:, -hop:], past, *recent], 1)
 
 
 def export_onnx(model: Model, path: Path, mask: str | None = None) -> None:
@@ -110,44 +135,11 @@ def export_onnx(model: Model, path: Path, mask: str | None = None) -> None:
     audio, properties = torch.ones(2, 40 * hop), {"sample_rate": str(model.sample_rate)}
     if model.is_live:
         step = _AudioStep(model, mask)
-        graph = _traced(step, audio, names, sum(step.sizes))
+        graph = traced(step, audio, names, sum(step.sizes))
         properties |= {"hop_length": str(hop), "state_size": str(sum(step.sizes))}
     else:
-        graph = _traced(_WholeAudio(model, mask), audio, names)
+        graph = traced(_WholeAudio(model, mask), audio, names)
     content = onnx.load_from_string(graph)
     onnx.helper.set_model_props(content, properties | {"pulse_format_version": "1"})
     with replacing(path) as temporary:
         onnx.save(content, temporary, format="protobuf")
-
-
-def net_step_graph(model: Model) -> bytes:
-    """A live model's graph from `magnitude` and `state` to `scores` and `next_state`."""
-    step, names = _NetStep(model), ("magnitude", "scores", "frames")
-    return _traced(step, torch.ones(2, 40, model.stft.bins), names, sum(step.sizes))
-
-
-def _traced(
-    module: nn.Module, example: Tensor, names: tuple[str, str, str], state_size: int = 0
-) -> bytes:
-    """`names` are those of the input, of the output, and of their second axis."""
-    examples, inputs, outputs = [example], [names[0]], [names[1]]
-    axes = {name: {0: "channels", 1: names[2]} for name in names[:2]}
-    if state_size:
-        examples.append(torch.zeros(len(example), state_size))
-        inputs, outputs = [*inputs, "state"], [*outputs, "next_state"]
-        axes |= {name: {0: "channels"} for name in ("state", "next_state")}
-    graph = io.BytesIO()
-    with _exporting, warnings.catch_warnings(), torch.no_grad():
-        # Tracing, because torch.export pins the length at the shapes where layouts change.
-        warnings.simplefilter("ignore")
-        torch.onnx.export(
-            module.eval(),
-            tuple(examples),
-            graph,  # type: ignore[arg-type]
-            input_names=inputs,
-            output_names=outputs,
-            dynamic_axes=axes,
-            opset_version=17,
-            dynamo=False,
-        )
-    return graph.getvalue()

@@ -1,23 +1,29 @@
-"""Enhance a recording piece by piece, in memory that does not depend on its length."""
+"""Enhance a recording piece by piece, in memory that depends on neither length nor channels."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
-from pulse.dsp.masking import Masking
+from pulse.dsp.channels import frame_levels, linked_scores
+from pulse.dsp.masking import SOFT, Masking
+from pulse.dsp.offset import CausalOffsetFilter, offset_reach, without_offset
 from pulse.dsp.polyphase import quick_resample
-from pulse.dsp.quick_stft import quick_stft
 from pulse.dsp.resample import FILTER_REACH
-from pulse.dsp.stft import istft
+from pulse.dsp.stft import istft, stft
 from pulse.errors import PulseError
 from pulse.inference.harm import HarmWatch, evidence
 from pulse.inference.model import Model
-from pulse.nets.window import BLOCK_FRAMES
 
-# Samples of all channels, so that memory depends on neither the rate nor their number.
-_PIECE_VALUES = 3 << 18
+#: Gives the samples from `start` to `stop`, or as many as there are, as (samples, channels).
+Read = Callable[[int, int], np.ndarray]
+# A piece has at most so many samples of one channel at the model's rate, and of all at their own.
+_PIECE_SAMPLES, _PIECE_VALUES = 3 << 18, 3 << 19
+# The nets' context lasts seconds. Of more channels than this, it is not held all at once.
+_CHANNELS_AT_ONCE = 8
+_BLOCK_VALUES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,7 @@ class Streamer:
     max_attenuation_db: float | None = None
     keep_above_band: bool = False
     piece_seconds: float | None = None
+    link_channels: bool | None = None
 
     def __post_init__(self) -> None:
         if self.mask not in (None, "soft", "binary"):
@@ -57,6 +64,11 @@ class Streamer:
     def masking(self) -> Masking:
         return self.model.masking(self.mask)
 
+    @property
+    def links_channels(self) -> bool:
+        own = self.model.settings.net.link_channels
+        return own if self.link_channels is None else self.link_channels
+
     def watched(self, audio: np.ndarray, rate: int) -> tuple[np.ndarray, HarmWatch]:
         """Enhance (samples, channels), and check for harm."""
         parts, watch = [audio[:0]], HarmWatch(self.model.frame_seconds)
@@ -65,77 +77,172 @@ class Streamer:
             watch.add(piece.harm)
         return np.concatenate(parts), watch
 
-    def pieces(
-        self, read: Callable[[int, int], np.ndarray], rate: int, checks: bool = False
-    ) -> Iterator[Piece]:
-        """Enhance what `read(start, stop)` returns, in order and each sample once.
+    def pieces(self, read: Read, rate: int, checks: bool = False) -> Iterator[Piece]:
+        """Enhance what `read(start, stop)` returns.
 
-        A piece is processed with all the context that can reach it, and starts where the
-        resampler, the frames and the net's blocks all line up, so there is no seam.
+        Up to eight channels are read in order and each sample once, and more several times over.
         """
-        model, hop = self.model, self.model.stft.hop_length
-        unit = math.lcm(hop * BLOCK_FRAMES, model.sample_rate // math.gcd(rate, model.sample_rate))
-        harm_net = model.harm_net if checks else None
-        reach = max(net.context_frames for net in (model.net, harm_net) if net) * hop
-        reach += self._transform_reach(rate)
-        values_a_second = max(rate, model.sample_rate) * read(0, 0).shape[1]
-        usual = max(2 * reach, _PIECE_VALUES * model.sample_rate / values_a_second)
-        wanted = self.piece_seconds * model.sample_rate if self.piece_seconds else usual
-        size, margin = (
-            math.ceil(length / unit) * unit * rate // model.sample_rate
-            for length in (wanted, reach)
-        )
-        start, first, audio = 0, 0, read(0, size + margin)
-        while start < first + len(audio):
-            kept = slice(start - first, start - first + size)
-            frames = slice(*(n * model.sample_rate // rate // hop for n in (kept.start, kept.stop)))
-            channels = (self._channel(column, rate, frames, bool(harm_net)) for column in audio.T)
-            enhanced, scores, spectra, harm = zip(*channels, strict=True)
-            yield Piece(
-                audio[kept],
-                np.stack([channel[kept] for channel in enhanced], 1),
-                list(scores),
-                list(spectra),
-                np.stack(harm) if harm_net else None,
-            )
-            start += size
-            more = read(first + len(audio), start + size + margin)
-            audio = np.concatenate([audio[max(0, start - margin) - first :], more])
-            first = max(0, start - margin)
+        cutter = _Cutter(self, read, rate, checks and self.model.harm_net is not None)
+        return cutter.at_once() if cutter.has_few_channels else cutter.in_two_passes()
 
     def limited(self, enhanced: np.ndarray, noisy: np.ndarray | float) -> np.ndarray:
         if self.max_attenuation_db is None:
             return enhanced
         return enhanced + 10 ** (-self.max_attenuation_db / 20) * (noisy - enhanced)
 
-    def _channel(
-        self, audio: np.ndarray, rate: int, frames: slice, checks: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
-        """The audio, enhanced where those frames are; their scores, STFT and evidence of harm."""
-        model = self.model
-        inner = quick_resample(audio, rate, model.sample_rate)
-        spectrum = quick_stft(inner, model.stft)
-        # The rest of the margin only informs the statistics, so the nets are spared it.
-        spill = math.ceil(self._transform_reach(rate) / model.stft.hop_length)
-        heard = slice(first := max(0, frames.start - spill), frames.stop + spill)
-        own = slice(frames.start - first, frames.stop - first)
-        if checks:
-            scores, opinion = model.checked_scores(spectrum, heard)
-        else:
-            scores, opinion = model.scores(spectrum, heard), None
-        masked = np.zeros_like(spectrum)
-        masked[heard] = self.masking.apply(spectrum[heard], scores)
-        kept = istft(masked, len(inner), model.stft)
-        if self.keep_above_band:
-            enhanced = audio - quick_resample(inner - kept, model.sample_rate, rate)[: len(audio)]
-        else:
-            enhanced = quick_resample(kept, model.sample_rate, rate)[: len(audio)]
-        harm = None
-        if opinion is not None:
-            mask = self.limited(self.masking.mask(scores[own]), 1)
-            harm = evidence(spectrum[frames], mask, opinion[own])
-        return self.limited(enhanced, audio), scores[own], spectrum[frames], harm
 
-    def _transform_reach(self, rate: int) -> int:
-        """The model's samples over which the STFT and the resampling spread a change."""
-        return self.model.stft.n_fft + 2 * FILTER_REACH * math.ceil(self.model.sample_rate / rate)
+@dataclass(frozen=True)
+class _Channel:
+    """A stretch of one channel, with no offset: at its own rate, at the model's, and its STFT."""
+
+    audio: np.ndarray
+    inner: np.ndarray
+    spectrum: np.ndarray
+
+
+class _Cutter:
+    """The pieces of one recording. Its lengths and places are in frames.
+
+    A piece is processed with all the context that can reach it, and starts where the resampler,
+    the frames and the net's blocks all line up, so there is no seam.
+    """
+
+    def __init__(self, streamer: Streamer, read: Read, rate: int, checks: bool) -> None:
+        self._streamer, self._read, self._rate, self._checks = streamer, read, rate, checks
+        self._model = model = streamer.model
+        self.channels, hop, n_fft = read(0, 0).shape[1], model.stft.hop_length, model.stft.n_fft
+        # Every so many frames, one is centred on a sample of the input.
+        period = math.lcm(hop, model.sample_rate // math.gcd(rate, model.sample_rate)) // hop
+        unit = math.lcm(period, model.runtime.extent.block_frames)
+        spread = (n_fft + 2 * FILTER_REACH * math.ceil(model.sample_rate / rate)) / hop
+        near = spread + model.stft.remove_offset * offset_reach(n_fft, model.is_live) / hop
+        nets = (model.runtime, model.harm_net if checks else None)
+        far = near + max(net.extent.context_frames for net in nets if net)
+        #: How far a change spreads: by the STFT and resampling; by the offset too; and by the nets.
+        self._spread, self._near = _round_up(spread, period), _round_up(near, period)
+        self._far = _round_up(far, unit)
+        fitting = _PIECE_VALUES * model.sample_rate / rate / self.channels / hop
+        self.has_few_channels = self.channels <= _CHANNELS_AT_ONCE
+        usual = max((1 + self.has_few_channels) * far, min(_PIECE_SAMPLES / hop, fitting))
+        self._part = _round_up(max(near, fitting) / 2, period)
+        seconds = streamer.piece_seconds
+        self._size = _round_up(seconds / model.frame_seconds if seconds else usual, unit)
+
+    def at_once(self) -> Iterator[Piece]:
+        first, audio = 0, self._read(0, 0)
+        for start in count(0, self._size):
+            held, first = self._samples(first), max(0, start - self._far)
+            more = self._read(held + len(audio), self._samples(start + self._size + self._far))
+            audio = np.concatenate([audio[self._samples(first) - held :], more])
+            if len(audio) <= self._samples(start - first):
+                return
+            own = slice(start - first, start - first + self._size)
+            channels = list(self._analysed(audio.T, first))
+            yield self._piece(audio, channels, self._scores(channels, own), own)
+
+    def in_two_passes(self) -> Iterator[Piece]:
+        """Score a few channels at a time, then mask them all, in pieces with little context."""
+        for start in count(0, self._size):
+            if not len(self._read(self._samples(start), self._samples(start) + 1)):
+                return
+            first, stop = max(0, start - self._far), start + self._size
+            channels = self._analysed(self._columns(first, stop + self._far), first)
+            scores = self._scores(channels, slice(start - first, stop - first))
+            scored = self._heard(slice(start, stop)).start
+            for part in range(start, stop, self._part):
+                first, end = max(0, part - self._near), min(part + self._part, stop)
+                audio = self._read(self._samples(first), self._samples(end + self._near))
+                if len(audio) <= self._samples(part - first):
+                    return
+                heard, own = self._heard(slice(part, end)), slice(part - first, end - first)
+                shown = scores[:, :, heard.start - scored : heard.stop - scored].copy()
+                piece = self._piece(audio, self._analysed(audio.T, first), shown, own)
+                del audio  # Before the next is read.
+                yield piece
+            del scores
+
+    def _columns(self, first: int, stop: int) -> Iterator[np.ndarray]:
+        """Each channel of those frames."""
+        begin, end = self._samples(first), self._samples(stop)
+        step = math.ceil(_BLOCK_VALUES / self.channels)
+        rows = np.empty((_CHANNELS_AT_ONCE, end - begin), np.float32)
+        for lowest in range(0, self.channels, len(rows)):
+            length, group = 0, slice(lowest, lowest + len(rows))
+            for start in range(begin, end, step):
+                block = self._read(start, min(start + step, end))[:, group].T
+                rows[: len(block), length : length + block.shape[1]] = block
+                length += block.shape[1]
+            yield from rows[: self.channels - lowest, :length]
+
+    def _analysed(self, columns: Iterable[np.ndarray], first: int) -> Iterator[_Channel]:
+        """Each of these channels, which start at the frame `first`."""
+        model = self._model
+        frame = model.stft.n_fft * self._rate / model.sample_rate
+        for audio in columns:
+            if model.stft.remove_offset and model.is_live:
+                audio = CausalOffsetFilter(frame)(audio)
+            elif model.stft.remove_offset:
+                audio = without_offset(audio, frame, self._samples(first))
+            inner = quick_resample(audio, self._rate, model.sample_rate)
+            yield _Channel(audio, inner, stft(inner, model.stft, quick=True))
+
+    def _scores(self, channels: Iterable[_Channel], own: slice) -> np.ndarray:
+        """(channels, nets, heard frames, bins). Linked channels have one row for all."""
+        # The rest of the context only informs the statistics, so the nets are spared it.
+        model, heard, levels = self._model, self._heard(own), []
+        links = self._streamer.links_channels and self.channels > 1
+        for index, channel in enumerate(channels):
+            spectrum = channel.spectrum
+            if not index:
+                shape = self.channels, 1 + self._checks, *spectrum[heard].shape
+                scores = np.empty(shape, np.float32)
+            scores[index] = (model.both_scores if self._checks else model.scores)(spectrum, heard)
+            if links:
+                levels.append(frame_levels(np.abs(spectrum[heard]))[None])
+        return linked_scores(scores, np.stack(levels)) if links else scores
+
+    def _piece(
+        self, audio: np.ndarray, channels: Iterable[_Channel], scores: np.ndarray, own: slice
+    ) -> Piece:
+        streamer, heard = self._streamer, self._heard(own)
+        noisy = audio[self._samples(own.start) : self._samples(own.stop)].copy()
+        inside = slice(own.start - heard.start, own.stop - heard.start)
+        scores = np.broadcast_to(scores, (self.channels, *scores.shape[1:]))
+        enhanced, spectra, harm = np.empty_like(noisy, np.float32), [], []
+        for index, channel in enumerate(channels):
+            output = self._masked(channel, scores[index, 0], heard)
+            enhanced[:, index] = output[self._samples(inside.start) :][: len(noisy)]
+            spectra.append(channel.spectrum[own].copy())
+            if self._checks:
+                mask = streamer.limited(streamer.masking.mask(scores[index, 0, inside]), 1)
+                harm.append(evidence(spectra[-1], mask, SOFT.mask(scores[index, 1, inside])))
+        return Piece(
+            noisy,
+            streamer.limited(enhanced, noisy),
+            list(scores[:, 0, inside]),
+            spectra,
+            np.stack(harm) if harm else None,
+        )
+
+    def _masked(self, channel: _Channel, scores: np.ndarray, frames: slice) -> np.ndarray:
+        """The enhanced audio, from the first of those frames to the last."""
+        model, hop = self._model, self._model.stft.hop_length
+        inner = channel.inner[frames.start * hop : (frames.stop - 1) * hop]
+        masked = self._streamer.masking.apply(channel.spectrum[frames], scores)
+        kept = istft(masked, len(inner), model.stft)
+        if not self._streamer.keep_above_band:
+            return quick_resample(kept, model.sample_rate, self._rate)
+        audio = channel.audio[self._samples(frames.start) :]
+        removed = quick_resample(inner - kept, model.sample_rate, self._rate)[: len(audio)]
+        return audio[: len(removed)] - removed
+
+    def _heard(self, own: slice) -> slice:
+        """The frames whose masks bear on the audio of these."""
+        return slice(max(0, own.start - self._spread), own.stop + self._spread)
+
+    def _samples(self, frames: int) -> int:
+        return frames * self._model.stft.hop_length * self._rate // self._model.sample_rate
+
+
+def _round_up(length: float, unit: int) -> int:
+    return math.ceil(length / unit) * unit
