@@ -1,4 +1,4 @@
-from dataclasses import asdict, make_dataclass
+from dataclasses import make_dataclass
 
 import pytest
 from helpers import CONF, ROOT, settings
@@ -70,7 +70,8 @@ def test_help_shows_the_defaults_of_the_yaml_in_use(capsys):
 
 def test_a_later_key_names_data_only_when_it_is_set():
     later = make_dataclass("Later", [("gain", float, 1.0)], bases=(ClipSettings,), frozen=True)
-    assert as_stored(later()) == asdict(ClipSettings())
+    assert as_stored(later()) == as_stored(ClipSettings())
+    assert len(as_stored(ClipSettings())) == 7
     assert as_stored(later(gain=2.0))["gain"] == 2
 
 

@@ -15,6 +15,12 @@ train_args=         # flags that override the YAML, as in "--steps 500"
 prior=              # overrides the YAML: a number, or auto
 seed=               # overrides the YAML
 sample_rate=16000   # overrides the YAML; published figures are at 16 kHz
+test_name=          # score another test set, and keep its results under this name
+test_noisy=         # its recordings
+test_noise=         # its noise alone
+test_clean=         # its references
+mask=               # stage 4: soft or binary, in place of the model's own
+max_attenuation_db= # stage 4: lower nothing by more
 speech=true         # true adds STOI and the extras
 extras=installed    # pesq, dnsmos, both with a comma, or none
 asr=                # a Hugging Face recogniser, for word error rates
@@ -51,11 +57,12 @@ if stage 3 "Train"; then
 fi
 
 if stage 4 "Enhance"; then
-    run_array "$decode_cmd" "$exp/enhanced" pulse enhance-set --clips "$clips" --exp "$exp"
+    run_array "$decode_cmd" "$results/enhanced" pulse enhance-set --clips "$clips" \
+        --exp "$results" ${enhance_options[@]+"${enhance_options[@]}"}
 fi
 
 if stage 5 "Score"; then
-    run_array "$decode_cmd" "$exp/scores" pulse score --clips "$clips" --exp "$exp" \
+    run_array "$decode_cmd" "$results/scores" pulse score --clips "$clips" --exp "$results" \
         --speech "$speech" --extras "$extras" ${asr:+"--asr=$asr"}
     show_results
 fi

@@ -1,7 +1,8 @@
 """Print one table of several experiments: the mean over seeds, and the standard deviation.
 
 Experiments make one row if their tags and settings differ only in the seed, as in x-seed0.
-Each test set with references also has the rows of two filters and of the ideal binary mask.
+Each test set, named ones too, has rows of its own. One with references also has those of two
+filters and of the ideal binary mask.
 """
 
 from argparse import ArgumentParser, Namespace

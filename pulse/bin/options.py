@@ -73,6 +73,7 @@ def add_request_options(parser: ArgumentParser) -> None:
         metavar="TEXT",
         help="one data option of run.sh",
     )
+    parser.add_argument("--test-name", help="work on that test set of a trained experiment")
 
 
 def pipeline_of(options: Namespace, settings: Settings) -> Pipeline:

@@ -9,7 +9,7 @@ Each PATH is a folder of audio, a Kaldi data directory or a wav.scp. Give one of
 Beside --noisy, --clean gives references, paired by name.
 """
 
-from argparse import ArgumentParser, Namespace
+from argparse import SUPPRESS, ArgumentParser, Namespace
 from itertools import product
 from pathlib import Path
 
@@ -78,6 +78,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="the recordings to test on and not train on, as in 'fold=5'; by default, those that "
         "a table of tags calls val or test; 'none' trains on those too",
     )
+    parser.add_argument(
+        "--test-only",
+        action="store_true",
+        default=SUPPRESS,  # So that it is no keyword of pulse.train.
+        help="write only a test set, for a trained model",
+    )
     accept_settings(parser)
 
 
@@ -107,7 +113,9 @@ def run(options: Namespace) -> None:
     links = options.out.parent / ".links"
     targets: dict[str, list[Span]] = {}
     whole = FileLabels()
-    sets = gather_sets(paths, labelled, events, links, options.noise_labels, targets, whole)
+    sets = gather_sets(
+        paths, labelled, events, links, options.noise_labels, targets, whole, "test_only" in options
+    )
     for name, utterances in sets.items():
         write_datadir(options.out / name, utterances)
         tagged = {u.recording for u in utterances} & set(whole.tags)

@@ -15,10 +15,12 @@ from pulse.bin.options import (
     site_command,
 )
 from pulse.config.parsing import parse_settings, write_yaml
+from pulse.config.settings import Settings
 from pulse.config.values import number
 from pulse.errors import PulseError
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.layout import data_of, fitted_to_data
+from pulse.recipe.named_sets import NamedSet
 from pulse.recipe.pipeline import MAX_BAD_SHARE
 from pulse.recipe.stages import Cut, Dump, EnhanceSet
 from pulse.resources import keep_freed_memory
@@ -26,11 +28,18 @@ from pulse.resources import keep_freed_memory
 logger = logging.getLogger(__name__)
 
 
+def _named_set(options: Namespace, settings: Settings) -> NamedSet:
+    return NamedSet(Path("data"), Experiment(options.exp), options.test_name, settings)
+
+
 def add_locate_arguments(parser: ArgumentParser) -> None:
     add_request_options(parser)
     parser.add_argument("--train-args", default="", help="more settings, as flags in one string")
     parser.add_argument("--settle", type=Path, metavar="YAML", help="file for all the settings")
     parser.add_argument("--lock", type=int, metavar="FD", help="first lock it, as pulse lock does")
+    parser.add_argument(
+        "--or-own", action="store_true", help="a new --test-name stands for the tag's own test set"
+    )
     accept_settings(parser)
 
 
@@ -50,7 +59,10 @@ def locate(options: Namespace) -> None:
     if options.settle:
         write_yaml(options.settle, settings)
         return
-    places = pipeline_of(options, settings).locate()
+    if options.test_name:
+        places = _named_set(options, settings).locate(options.or_own)
+    else:
+        places = pipeline_of(options, settings).locate()
     print(places.data, places.clips, places.dump, sep="\n")
 
 
@@ -70,8 +82,10 @@ def add_adopt_arguments(parser: ArgumentParser) -> None:
 
 def adopt(options: Namespace) -> None:
     """The end of stage 0: open every recording, and store the usable ones under data/."""
-    pipeline = pipeline_of(options, parse_settings(options.settings_flags))
-    pipeline.adopt(options.staging, options.max_bad_share)
+    owner = _named_set if options.test_name else pipeline_of
+    owner(options, parse_settings(options.settings_flags)).adopt(
+        options.staging, options.max_bad_share
+    )
 
 
 def add_cut_arguments(parser: ArgumentParser) -> None:
@@ -101,7 +115,13 @@ def dump(options: Namespace) -> None:
 
 def add_enhance_set_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--clips", type=Path, required=True, help="what stage 1 wrote")
-    parser.add_argument("--exp", type=Path, required=True, help="what stage 3 wrote")
+    parser.add_argument(
+        "--exp", type=Path, required=True, help="what stage 3 wrote, or its tests/NAME"
+    )
+    parser.add_argument("--mask", choices=("soft", "binary"), help="by default, the model's own")
+    parser.add_argument(
+        "--max-attenuation-db", type=number(0), metavar="DB", help="lower nothing by more"
+    )
     parser.add_argument("--device", default="cpu", help="cuda if --cmd asks for a GPU, or else cpu")
     add_array_options(parser)
 
@@ -111,4 +131,5 @@ def enhance_set(options: Namespace) -> None:
     keep_freed_memory()
     if (site := site_command(options)) and site.has_gpu:
         options.arguments.insert(0, "--device=cuda")
-    run_array(EnhanceSet(options.clips, Experiment(options.exp), options.device), options)
+    given = {k: v for k in ("mask", "max_attenuation_db") if (v := getattr(options, k)) is not None}
+    run_array(EnhanceSet(options.clips, Experiment(options.exp), options.device, given), options)

@@ -37,7 +37,10 @@ class ClipSettings:
     holdout: float = setting(0.08, number(0, 0.5, open_ends=True), "share kept out of training")
     snr_low: float = setting(-5.0, number(), "lowest SNR of simulated mixtures, in dB")
     snr_high: float = setting(10.0, number(), "highest SNR of simulated mixtures, in dB")
-    data_seed: int = setting(0, integer(0), "seed for mixing and for holding out")
+    data_seed: int = setting(0, integer(0), "seed for mixing, sampling and holding out")
+    max_clips: int = setting(
+        0, integer(0), "a larger set is sampled down to this many clips' worth; 0 takes it all"
+    )
 
 
 @dataclass(frozen=True)

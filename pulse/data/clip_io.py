@@ -4,11 +4,13 @@ import hashlib
 import logging
 import math
 from collections import OrderedDict, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import soundfile
 
 from pulse.audio.reader import AudioReader, open_audio
 from pulse.audio.writer import write_audio
@@ -33,7 +35,8 @@ class ExcerptReader:
     def __init__(self, rate: int, channel: int | str = "mean") -> None:
         self.rate, self.channel = rate, channel
         self._open: OrderedDict[str, tuple[ExitStack, AudioReader]] = OrderedDict()
-        self._cancelling: set[str] = set()
+        #: The recordings whose channels were seen to cancel.
+        self.cancelling: set[str] = set()
 
     def read(self, source: str, start: int, stop: int) -> np.ndarray:
         """Samples `start` to `stop`, as if the whole recording had been resampled first."""
@@ -54,15 +57,6 @@ class ExcerptReader:
         reader = self._reader(source)
         samples = reader.read(start * reader.rate // self.rate, stop * reader.rate // self.rate)
         return to_mono(samples, self._channel({source: samples})), reader.rate
-
-    def warnings(self) -> list[str]:
-        if not self._cancelling:
-            return []
-        return [
-            f"The channels of {some(sorted(self._cancelling))} cancel in their mean, as when one "
-            "has the opposite polarity, so one channel is used where they do. To choose it, set "
-            "'channel: 1'."
-        ]
 
     def close(self) -> None:
         while self._open:
@@ -86,7 +80,7 @@ class ExcerptReader:
                     "choose a lower one, or 'mean'"
                 )
             if isinstance(self.channel, str) and cancels(samples):
-                self._cancelling.add(source)
+                self.cancelling.add(source)
                 return strong_channel(samples)
         return self.channel - 1 if isinstance(self.channel, int) else None
 
@@ -100,57 +94,62 @@ class ExcerptReader:
         return self._open[source][1]
 
 
-# Write clips as audio files with a data directory.
+# Write clips as audio files with a data directory. Any job may write any clip.
 
 
-class ClipWriter:
-    def __init__(self, folder: Path, rate: int) -> None:
-        self.folder, self.rate = folder, rate
-        self._clips: list[Utterance] = []
-        self._silent: list[str] = []
-        self._tables: dict[str, dict[str, object]] = defaultdict(dict)
-        self._checksums = {"audio": hashlib.sha256(), "clean": hashlib.sha256()}
+@dataclass(frozen=True)
+class PlannedClip:
+    id: str
+    #: At most this many.
+    samples: int
+    #: Reads its audio, and then its reference if it has one.
+    make: Callable[[], list[np.ndarray]]
+    has_reference: bool = False
+    #: Each goes to a table `utt2NAME`.
+    facts: dict[str, object] = field(default_factory=dict)
 
-    def add(
-        self, clip: str, audio: np.ndarray, clean: np.ndarray | None = None, **facts: object
-    ) -> None:
-        """Write one clip. Each of `facts` goes to a table `utt2NAME`."""
-        if not len(audio) or audio.min() == audio.max():
-            self._silent.append(clip)
-            return
-        source = self._write("audio", clip, audio)
-        reference = None if clean is None else self._write("clean", clip, clean)
-        seconds = len(audio) / self.rate
-        self._clips.append(
-            Utterance(clip, clip, source, reference=reference, recording_seconds=seconds)
+
+#: Its id, its samples or 0 if it was silent, whether it has a reference, and its facts.
+WrittenClip = tuple[str, int, bool, dict[str, object]]
+_KINDS = ("audio", "clean")
+
+
+def write_clip(clip: PlannedClip, folder: Path, rate: int) -> tuple[WrittenClip, list[Path]]:
+    sounds = clip.make()
+    if not len(sounds[0]) or sounds[0].min() == sounds[0].max():
+        return (clip.id, 0, False, {}), []
+    paths = [folder / kind / f"{clip.id}.wav" for kind in _KINDS[: len(sounds)]]
+    for path, samples in zip(paths, sounds, strict=True):
+        write_audio(path, samples.astype(np.float32), rate)
+    return (clip.id, len(sounds[0]), clip.has_reference, clip.facts), paths
+
+
+def list_clips(clips: Sequence[WrittenClip], folder: Path, rate: int) -> dict[str, str]:
+    """Write a set's tables, and return digests of its samples."""
+    if silent := [name for name, samples, *_ in clips if not samples]:
+        write_text(folder / "silent.txt", "\n".join(silent) + "\n")
+        logger.warning("%s: left out as digital silence: %s", folder / "silent.txt", some(silent))
+    if len(silent) == len(clips):
+        raise PulseError(
+            f"{folder}: no clip has any sound; add recordings or, if their channels "
+            "cancel, set 'channel: 1'"
         )
-        for name, value in facts.items():
-            self._tables[f"utt2{name}"][clip] = value
-
-    def finish(self) -> dict[str, str]:
-        """Write the tables, and return digests of the samples."""
-        if self._silent:
-            write_text(self.folder / "silent.txt", "\n".join(self._silent) + "\n")
-            logger.warning(
-                "%s: left out as digital silence: %s",
-                self.folder / "silent.txt",
-                some(self._silent),
-            )
-        if not self._clips:
-            raise PulseError(
-                f"{self.folder}: no clip has any sound; add recordings or, if their channels "
-                "cancel, set 'channel: 1'"
-            )
-        write_datadir(self.folder, self._clips)
-        for name, table in self._tables.items():
-            write_table(self.folder / name, table)
-        minutes = sum(clip.seconds for clip in self._clips) / 60
-        logger.info("%s: %d clips, %.1f minutes", self.folder.name, len(self._clips), minutes)
-        return {kind: checksum.hexdigest()[:16] for kind, checksum in self._checksums.items()}
-
-    def _write(self, kind: str, clip: str, samples: np.ndarray) -> str:
-        samples = samples.astype(np.float32)
-        self._checksums[kind].update(samples.tobytes())
-        path = self.folder / kind / f"{clip}.wav"
-        write_audio(path, samples, self.rate)
-        return str(path)
+    utterances, checksums = [], {kind: hashlib.sha256() for kind in _KINDS}
+    tables: dict[str, dict[str, object]] = defaultdict(dict)
+    for name, samples, has_reference, facts in (clip for clip in clips if clip[1]):
+        paths = {kind: str(folder / kind / f"{name}.wav") for kind in _KINDS[: 1 + has_reference]}
+        for kind, path in paths.items():
+            with open(path, "rb") as file:
+                checksums[kind].update(soundfile.read(file, dtype="float32")[0].tobytes())
+        source, reference, seconds = paths["audio"], paths.get("clean"), samples / rate
+        utterances.append(
+            Utterance(name, name, source, reference=reference, recording_seconds=seconds)
+        )
+        for key, value in facts.items():
+            tables[f"utt2{key}"][name] = value
+    write_datadir(folder, utterances)
+    for key, table in tables.items():
+        write_table(folder / key, table)
+    minutes = sum(utterance.seconds for utterance in utterances) / 60
+    logger.info("%s: %d clips, %.1f minutes", folder.name, len(utterances), minutes)
+    return {kind: checksum.hexdigest()[:16] for kind, checksum in checksums.items()}

@@ -1,17 +1,15 @@
-"""Stage 1: split the data directories of stage 0, and make six sets of clips from them."""
+"""Stage 1: split the data directories of stage 0, and plan six sets of clips from them."""
 
-import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from pulse.config.settings import ClipSettings
-from pulse.data.clip_io import ClipWriter, ExcerptReader
+from pulse.data.clip_io import ExcerptReader, PlannedClip
 from pulse.data.cutting import cut_clips, join_pauses, lost_band_warning, without_long_pauses
 from pulse.data.datadir import (
     MIX_LIST,
@@ -23,11 +21,9 @@ from pulse.data.datadir import (
     is_datadir,
     read_datadir,
 )
-from pulse.data.mixing import Mixer, Mixture, read_mix_list, write_mix_list
+from pulse.data.mixing import Mixer, Mixture, read_mix_list
+from pulse.data.subset import spread
 from pulse.io.digests import digest
-
-logger = logging.getLogger(__name__)
-
 
 # Keep part of a set out of training: by speaker, by file, or by time where files are few.
 
@@ -93,51 +89,77 @@ def _tails(utterances: Sequence[Utterance], seconds: float, seed: int) -> Split:
 _MOST_HELD_OUT_CLIPS = 200
 # Test audio is cut only as far as scoring needs.
 _TEST_CLIP_FACTOR = 10
+_SIGNALS = ("train_noisy", "train_clean", "test_noisy", "test_clean")
 
 
-def make_clips(
-    data: Path, out: Path, settings: ClipSettings, mix_first_noise: bool = False
-) -> dict[str, Any]:
-    """Write `{train,valid,test}_{noisy,noise}` below `out`; return digests and warnings.
+class ClipPlan:
+    """The clips of `{train,valid,test}_{noisy,noise}`, the same in every job that writes some.
 
     `mix_first_noise` swaps the two noises of a given training list, as the authors'
     supervised baseline does.
     """
-    sets = {path.name: read_datadir(path) for path in sorted(data.iterdir()) if is_datadir(path)}
-    if has_pauses := (data / "train_noise" / PAUSES).exists() and "train_noisy" in sets:
-        seconds = settings.clip_samples / settings.sample_rate
-        sets["train_noisy"] = without_long_pauses(sets["train_noisy"], sets["train_noise"], seconds)
-    _add_held_out_sets(sets, settings)
-    writers = {
-        f"{split}_{kind}": ClipWriter(out / f"{split}_{kind}", settings.sample_rate)
-        for split in SPLITS
-        for kind in ("noisy", "noise")
-    }
-    with closing(ExcerptReader(settings.sample_rate, settings.channel)) as reader:
-        warning = lost_band_warning(sets.get("train_noisy") or sets["train_clean"], reader)
-        if warning:
-            logger.warning("%s", warning)
-        for index, split in enumerate(SPLITS):
-            noisy, noise = writers[f"{split}_noisy"], writers[f"{split}_noise"]
-            if f"{split}_noisy" in sets:
-                length = settings.clip_samples * (_TEST_CLIP_FACTOR if split == "test" else 1)
-                cut_clips(sets[f"{split}_noisy"], length, split == "train", reader, noisy)
-                if has_pauses:
-                    join_pauses(sets[f"{split}_noise"], settings.clip_samples, reader, noise)
-                else:
-                    cut_clips(sets[f"{split}_noise"], length, split == "train", reader, noise)
-                continue
-            mixer = Mixer(sets[f"{split}_clean"], sets[f"{split}_noise"], settings, reader)
-            if (given := data / f"{split}_clean" / MIX_LIST).exists():
-                mixtures = read_mix_list(given)
-                if mix_first_noise and split == "train":
-                    mixtures = {clip: _swapped(mixture) for clip, mixture in mixtures.items()}
-            else:
-                mixtures = mixer.draw(np.random.default_rng([settings.data_seed, index]))
-            write_mix_list(noisy.folder / MIX_LIST, mixtures)
-            mixer.render(mixtures, noisy, noise)
-    digests = {name: writer.finish() for name, writer in writers.items()}
-    return {"digests": digests, "warnings": [warning] if warning else []}
+
+    def __init__(self, data: Path, settings: ClipSettings, mix_first_noise: bool = False) -> None:
+        self.reader = ExcerptReader(settings.sample_rate, settings.channel)
+        self.clips: dict[str, list[PlannedClip]] = {}
+        self.mixtures: dict[str, dict[str, Mixture]] = {}
+        #: How many clips a set would have had, where `max_clips` left some out.
+        self.offered: dict[str, int] = {}
+        self._data, self._settings, self._mix_first_noise = data, settings, mix_first_noise
+        self._sets = sets = {
+            p.name: read_datadir(p) for p in sorted(data.iterdir()) if is_datadir(p)
+        }
+        self._has_pauses = (data / "train_noise" / PAUSES).exists() and "train_noisy" in sets
+        if self._has_pauses:
+            seconds = settings.clip_samples / settings.sample_rate
+            sets["train_noisy"] = without_long_pauses(
+                sets["train_noisy"], sets["train_noise"], seconds
+            )
+        if "train_noise" in sets:
+            _add_held_out_sets(sets, settings)
+        with closing(self.reader):
+            for split in SPLITS:
+                if f"{split}_noisy" in sets:
+                    self._cut(split)
+                elif f"{split}_clean" in sets:
+                    self._mix(split)
+
+    def warnings(self) -> list[str]:
+        signal = next(self._sets[name] for name in _SIGNALS if name in self._sets)
+        return list(filter(None, [lost_band_warning(signal, self.reader)]))
+
+    def _cut(self, split: str) -> None:
+        length = self._settings.clip_samples * (_TEST_CLIP_FACTOR if split == "test" else 1)
+        for name in (f"{split}_noisy", f"{split}_noise"):
+            if self._has_pauses and name.endswith("noise"):
+                self._add(
+                    name, join_pauses(self._sets[name], self._settings.clip_samples, self.reader)
+                )
+            elif name in self._sets:
+                self._add(name, cut_clips(self._sets[name], length, split == "train", self.reader))
+
+    def _mix(self, split: str) -> None:
+        noisy, noise, settings = f"{split}_noisy", f"{split}_noise", self._settings
+        mixer = Mixer(self._sets[f"{split}_clean"], self._sets[noise], settings, self.reader)
+        if (given := self._data / f"{split}_clean" / MIX_LIST).exists():
+            mixtures = read_mix_list(given)
+            if self._mix_first_noise and split == "train":
+                mixtures = {clip: _swapped(mixture) for clip, mixture in mixtures.items()}
+            self.clips[noisy], self.clips[noise] = mixer.clips(mixtures)
+        else:
+            mixtures = mixer.draw(np.random.default_rng([settings.data_seed, SPLITS.index(split)]))
+            for name, clips in zip((noisy, noise), mixer.clips(mixtures), strict=True):
+                self._add(name, clips)
+        self.mixtures[noisy] = {clip.id: mixtures[clip.id] for clip in self.clips[noisy]}
+
+    def _add(self, name: str, planned: Iterable[PlannedClip]) -> None:
+        clips, most = list(planned), self._settings.max_clips * self._settings.clip_samples
+        if 0 < most < (total := sum(clip.samples for clip in clips)) and not name.startswith(
+            "test"
+        ):
+            self.offered[name] = len(clips)
+            clips = [clips[n] for n in spread(len(clips), most / total, self._settings.data_seed)]
+        self.clips[name] = clips
 
 
 def _swapped(mixture: Mixture) -> Mixture:

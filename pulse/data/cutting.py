@@ -3,12 +3,13 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from pulse.audio.folders import safe_ids
-from pulse.data.clip_io import ClipWriter, ExcerptReader
+from pulse.data.clip_io import ExcerptReader, PlannedClip
 from pulse.data.datadir import Utterance, by_recording
 
 logger = logging.getLogger(__name__)
@@ -43,24 +44,20 @@ def clip_ranges(start: int, stop: int, length: int, overlap: bool) -> Iterator[t
 
 
 def cut_clips(
-    utterances: Sequence[Utterance],
-    length: int,
-    overlap: bool,
-    reader: ExcerptReader,
-    writer: ClipWriter,
-) -> None:
-    names = safe_ids(utterance.id for utterance in utterances)
+    utterances: Sequence[Utterance], length: int, overlap: bool, reader: ExcerptReader
+) -> Iterator[PlannedClip]:
+    names, rate = safe_ids(utterance.id for utterance in utterances), reader.rate
     for group in by_recording(utterances).values():
         for utterance in group:
-            ranges = list(clip_ranges(*sample_range(utterance, reader.rate), length, overlap))
+            sources = list(filter(None, (utterance.source, utterance.reference)))
+            ranges = list(clip_ranges(*sample_range(utterance, rate), length, overlap))
             for index, (start, stop) in enumerate(ranges):
-                sources = filter(None, (utterance.source, utterance.reference))
-                audio, *reference = reader.read_alike(list(sources), start, stop)
-                writer.add(
+                yield PlannedClip(
                     clip_id(names[utterance.id], index, len(ranges)),
-                    audio,
-                    reference[0] if reference else None,
-                    origin=f"{utterance.recording} {start / reader.rate} {stop / reader.rate}",
+                    stop - start,
+                    partial(reader.read_alike, sources, start, stop),
+                    bool(utterance.reference),
+                    {"origin": f"{utterance.recording} {start / rate} {stop / rate}"},
                 )
 
 
@@ -109,9 +106,13 @@ def pause_of(recording: Utterance, start: float, end: float) -> Utterance:
 
 
 def join_pauses(
-    pauses: Sequence[Utterance], length: int, reader: ExcerptReader, writer: ClipWriter
-) -> None:
+    pauses: Sequence[Utterance], length: int, reader: ExcerptReader
+) -> Iterator[PlannedClip]:
     """Fade neighbouring pauses into one another, for clips of at most `length` samples."""
+
+    def joined(source: str, group: list[Range]) -> list[np.ndarray]:
+        return [_faded([reader.read(source, *part) for part in group], round(_FADE * length))]
+
     recordings = by_recording(pauses)
     names = safe_ids(recordings)
     groups = {key: list(_neighbours(own, length, reader.rate)) for key, own in recordings.items()}
@@ -120,11 +121,12 @@ def join_pauses(
     for key, own in groups.items():
         for index, group in enumerate(own):
             if _samples(group) >= min(_SHORTEST_CLIP * length, longest / 2):
-                parts = [reader.read(recordings[key][0].source, *part) for part in group]
-                writer.add(
+                start, end = group[0][0] / reader.rate, group[-1][1] / reader.rate
+                yield PlannedClip(
                     clip_id(names[key], index, len(own)),
-                    _faded(parts, round(_FADE * length)),
-                    origin=f"{key} {group[0][0] / reader.rate} {group[-1][1] / reader.rate}",
+                    _samples(group),
+                    partial(joined, recordings[key][0].source, group),
+                    facts={"origin": f"{key} {start} {end}"},
                 )
 
 

@@ -1,15 +1,16 @@
 """Open every recording of a set, measure it, and find what cannot be used."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pulse.audio.reader import open_audio
+from pulse.audio.reader import AudioReader, open_audio
 from pulse.data.datadir import Utterance, by_recording
 from pulse.errors import PulseError
 
 _TOLERANCE_SECONDS = 0.01
+_BLOCK_FRAMES = 1 << 17
 
 
 @dataclass
@@ -22,14 +23,17 @@ class Findings:
     recordings: int = 0
 
 
-def examine(utterances: Sequence[Utterance]) -> Findings:
+def examine(utterances: Sequence[Utterance], only_segments: bool = False) -> Findings:
+    """With `only_segments`, the rest of a segment's recording is not read."""
     findings = Findings()
     for group in by_recording(utterances).values():
         findings.recordings += 1
+        segments = group if only_segments and all(u.end for u in group) else ()
         try:
-            seconds = _measure(group[0].source, findings.warnings)
+            seconds = _measure(group[0].source, segments, findings.warnings)
             if reference := group[0].reference:
-                _check_reference(reference, group[0].source, seconds, findings.warnings)
+                clean_seconds = _measure(reference, segments, findings.warnings, may_be_silent=True)
+                _check_reference(reference, clean_seconds, group[0].source, seconds)
         except PulseError as error:
             findings.bad.append(str(error))
             continue
@@ -39,22 +43,32 @@ def examine(utterances: Sequence[Utterance]) -> Findings:
     return findings
 
 
-def _measure(source: str, warnings: list[str], may_be_silent: bool = False) -> float:
+def _measure(
+    source: str, segments: Sequence[Utterance], warnings: list[str], may_be_silent: bool = False
+) -> float:
     frames, low, high = 0, np.float32(np.inf), np.float32(-np.inf)
     with open_audio(source) as reader:
-        for block in reader.blocks():
+        for block in _blocks_of(segments, reader) if segments else reader.blocks():
             frames += len(block)
             low, high = np.minimum(low, block.min(0)), np.maximum(high, block.max(0))
+        frames = reader.frames if segments else frames
     if not frames:
         raise PulseError(f"{source}: holds no samples; remove it or export it again")
-    if np.all(low == high) and not may_be_silent:
+    if np.all(low == high) and not (may_be_silent or segments):
         raise PulseError(f"{source}: digital silence, which teaches nothing; remove it")
     warnings += reader.warnings()
     return frames / reader.rate
 
 
-def _check_reference(reference: str, source: str, seconds: float, warnings: list[str]) -> None:
-    clean_seconds = _measure(reference, warnings, may_be_silent=True)
+def _blocks_of(segments: Sequence[Utterance], reader: AudioReader) -> Iterator[np.ndarray]:
+    for segment in segments:
+        stop = min(round(segment.stop * reader.rate), reader.frames)
+        for start in range(round(segment.start * reader.rate), stop, _BLOCK_FRAMES):
+            if len(block := reader.read(start, min(stop, start + _BLOCK_FRAMES))):
+                yield block
+
+
+def _check_reference(reference: str, clean_seconds: float, source: str, seconds: float) -> None:
     # Lossy codecs pad the end by a few tens of milliseconds.
     if abs(clean_seconds - seconds) > 0.1:
         raise PulseError(

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from pulse.audio.folders import safe_ids
 from pulse.config.settings import ClipSettings
-from pulse.data.clip_io import ClipWriter, ExcerptReader
+from pulse.data.clip_io import ExcerptReader, PlannedClip
 from pulse.data.cutting import clip_id, sample_range
 from pulse.data.datadir import MIX_LIST, Utterance
 from pulse.errors import PulseError
 from pulse.io.kaldi_tables import read_table, write_table
 
-_DRAWS_FOR_SOUND = 100
+_DRAWS_FOR_SOUND, _GLANCE_SAMPLES = 100, 256
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def scale_to_snr(clean: np.ndarray, noise: np.ndarray, snr: float) -> np.ndarray
 
 
 class Mixer:
-    """Draws and renders the mixtures of one split."""
+    """Draws and plans the mixtures of one split."""
 
     def __init__(
         self,
@@ -86,7 +87,7 @@ class Mixer:
                 noise = self.noises[noises[rng.integers(len(noises))]]
                 start, stop = sample_range(noise, rate)
                 start += int(rng.integers(max(0, stop - start - length) + 1))
-                if self._excerpt(noise, start / rate, repeat=True).any():
+                if self._has_sound(noise, start, stop):
                     return noise.id, start / rate
             raise PulseError(f"{noise.source}: the noise is almost all digital silence; trim it")
 
@@ -100,21 +101,40 @@ class Mixer:
                 )
         return mixtures
 
-    def render(self, mixtures: dict[str, Mixture], noisy: ClipWriter, noise: ClipWriter) -> None:
+    def clips(self, mixtures: dict[str, Mixture]) -> tuple[list[PlannedClip], list[PlannedClip]]:
+        """The noisy clips, and those of noise alone."""
+        noisy, noise, length = [], [], self.settings.clip_samples
         for clip, mixture in sorted(mixtures.items()):
-            named = {mixture.noise, mixture.other_noise} - set(self.noises)
-            for key in named | ({mixture.clean} - set(self.cleans)):
+            missing = [
+                key for key in (mixture.noise, mixture.other_noise) if key not in self.noises
+            ]
+            for key in missing + [mixture.clean] * (mixture.clean not in self.cleans):
                 raise PulseError(f"{MIX_LIST}: '{key}' is missing or unreadable; see stage 0's log")
-            clean = self._excerpt(self.cleans[mixture.clean], mixture.clean_start, repeat=False)
-            added = self._excerpt(self.noises[mixture.noise], mixture.noise_start, repeat=True)
-            if clean.any():
-                clean = scale_to_snr(clean, added, mixture.snr)
-                kind = self.noises[mixture.noise].speaker or mixture.noise
-                noisy.add(clip, clean + added, clean, snr=mixture.snr, noise=kind)
-            else:
-                noisy.add(clip, clean)  # Counted and listed as silence.
-            other = self.noises[mixture.other_noise]
-            noise.add(clip, self._excerpt(other, mixture.other_start, repeat=True))
+            facts = {
+                "snr": mixture.snr,
+                "noise": self.noises[mixture.noise].speaker or mixture.noise,
+            }
+            noisy.append(PlannedClip(clip, length, partial(self._mixed, mixture), True, facts))
+            noise.append(PlannedClip(clip, length, partial(self._other_noise, mixture)))
+        return noisy, noise
+
+    def _mixed(self, mixture: Mixture) -> list[np.ndarray]:
+        clean = self._excerpt(self.cleans[mixture.clean], mixture.clean_start, repeat=False)
+        if not clean.any():
+            return [clean]  # Counted and listed as silence.
+        added = self._excerpt(self.noises[mixture.noise], mixture.noise_start, repeat=True)
+        clean = scale_to_snr(clean, added, mixture.snr)
+        return [clean + added, clean]
+
+    def _other_noise(self, mixture: Mixture) -> list[np.ndarray]:
+        return [self._excerpt(self.noises[mixture.other_noise], mixture.other_start, repeat=True)]
+
+    def _has_sound(self, noise: Utterance, start: int, stop: int) -> bool:
+        """Every job makes every draw, and a glance settles nearly all of them."""
+        glance = self.reader.read_native(noise.source, start, min(stop, start + _GLANCE_SAMPLES))[0]
+        if len(glance) and glance.min() < glance.max():
+            return True
+        return bool(self._excerpt(noise, start / self.settings.sample_rate, repeat=True).any())
 
     def _excerpt(self, utterance: Utterance, seconds: float, repeat: bool) -> np.ndarray:
         length, rate = self.settings.clip_samples, self.settings.sample_rate

@@ -24,10 +24,11 @@ def gather_sets(
     noise_labels: Path | None = None,
     targets: dict[str, list[Span]] | None = None,
     whole: FileLabels | None = None,
+    is_test_set: bool = False,
 ) -> Sets:
     """`paths` is keyed by set, as in `test_noisy`; `labelled` is (recordings, labels).
 
-    `targets` and `whole` are as for `segments_from_events`.
+    `targets` and `whole` are as for `segments_from_events`. `is_test_set` needs no training data.
     """
     for path in [*paths.values(), *filter(None, labelled or ())]:
         if Path.cwd().is_relative_to(path.resolve()):
@@ -46,7 +47,10 @@ def gather_sets(
         from pulse.data.noise_labels import read_noise_labels
 
         sets["train_noise"] = read_noise_labels(noise_labels, sets["train_noisy"])
-    if "train_noisy" not in sets and not ("train_clean" in paths and "train_noise" in sets):
+    if is_test_set:
+        if "test_noisy" not in paths and not {"test_clean", "test_noise"} <= set(paths):
+            raise PulseError("give --test-noisy, or --test-clean and --test-noise to be mixed")
+    elif "train_noisy" not in sets and not ("train_clean" in paths and "train_noise" in sets):
         raise PulseError(
             "no data to learn from; give --noisy, with --noise if you have it, or --recordings "
             "and --labels, or --clean and --noise"

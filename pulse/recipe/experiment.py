@@ -27,13 +27,19 @@ _UNFINISHED = (
 
 
 class Experiment:
+    """`folder` is exp/TAG, or exp/TAG/tests/NAME for the same model on a named test set."""
+
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
+        #: Where stages 4 and 5 write.
+        self.results = folder
+        self.test_name = folder.name if (folder / TEST_RECORD).exists() else None
+        self.folder = folder = folder.parents[1] if self.test_name else folder
+        self.tests = folder / "tests"
         self.model = folder / "model.pt"
         self.checkpoints = folder / "checkpoints"
         self.snapshots = folder / "snapshots"
         self.curves = folder / "tensorboard"
-        self.enhanced = folder / "enhanced"
+        self.enhanced = self.results / "enhanced"
         self.config = folder / "config.yaml"
         self._identity = folder / "identity.json"
         self._summary = folder / "training.json"
@@ -143,7 +149,8 @@ def _identity(settings: Settings, dump: Path) -> dict[str, Any]:
     data = {name: contents["digests"][name]["audio"] for name in TRAINING_SETS}
     if settings.uses_references:
         data["the clean references"] = contents["digests"]["train_noisy"]["clean"]
-    free = asdict(settings.run)
+    # What the bound did, if anything, shows in the data.
+    free = {*asdict(settings.run), "max_clips"}
     entry = METHODS.get(settings.method.method)
     return {
         "settings": {key: value for key, value in settings.flat().items() if key not in free},

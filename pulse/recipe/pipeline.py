@@ -13,6 +13,7 @@ from pulse.io.digests import digest
 from pulse.io.locks import exclusive
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.layout import DataRequest, Places, fitted_to_data, scale_of
+from pulse.recipe.source_stage import adopt_sources, show_found_noise
 from pulse.recipe.stages import Cut, Dump, EnhanceSet
 
 logger = logging.getLogger(__name__)
@@ -44,9 +45,11 @@ class Pipeline:
 
     def adopt(self, staging: Path, max_bad_share: float = MAX_BAD_SHARE) -> None:
         """The end of stage 0."""
-        # Every step imports this module, and only stage 0 needs these.
-        from pulse.recipe.source_stage import adopt_sources, show_found_noise
-
+        if not any(staging.glob("train_*")):
+            raise PulseError(
+                f"{staging}: holds nothing to learn from; stage 0 must write train_noisy, or "
+                "train_clean with train_noise"
+            )
         data = adopt_sources(staging, self.root / "data", max_bad_share, self.settings)
         if self.settings.has_auto:
             logger.info("%s", scale_of(data).describe(self.settings))
@@ -82,7 +85,7 @@ class Pipeline:
         from pulse.scoring.metrics import choose_metrics
 
         clips = self.locate().clips
-        EnhanceSet(clips, self.experiment).run()
+        EnhanceSet(clips, self.experiment, options={}).run()
         ScoreSet(clips, self.experiment, choose_metrics(False, "none")).run()
 
     @property

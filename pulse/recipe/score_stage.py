@@ -14,29 +14,41 @@ from pulse.io.files import read_json, write_json
 from pulse.recipe.array import ArrayWork
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.layout import data_of
+from pulse.recipe.named_sets import training_clips
 from pulse.recipe.source_stage import has_found_noise
 from pulse.recipe.stages import TEST_SETS, EnhanceSet, describe_clips, read_clips, test_clips
 from pulse.recipe.stamps import require_stage
+from pulse.scoring.result_files import RESULT_FILES
 
-# pulse.scoring is imported where it is used, so that a rerun does not wait for numpy.
+# The rest of pulse.scoring is imported where it is used, so that a rerun does not wait for numpy.
 if TYPE_CHECKING:
     from pulse.scoring.pairs import Pair
 
 _EVENTS, _EDGE = "events.json", "high_pass.json"
+_NO_BASELINES = (
+    "There are no baselines, since the filter's edge is chosen on the tag's own clips, which are "
+    "gone. Stages 0 and 1 make them again."
+)
 
 
 class ScoreSet(ArrayWork["Pair"]):
     def __init__(
         self, clips: Path, experiment: Experiment, metrics: Sequence[str], asr: str | None = None
     ) -> None:
-        super().__init__(experiment.folder / "scores")
+        super().__init__(experiment.results / "scores")
         self.clips, self.experiment, self.metrics = clips, experiment, metrics
         self.asr, self.data = asr, data_of(clips)
         self.enhanced = EnhanceSet(clips, experiment)
+        #: The clips that the model learnt from, unless they have been deleted.
+        self._training = training_clips(clips, experiment)
 
     @cached_property
     def _has_references(self) -> bool:
         return any(clip.reference for clip in read_clips(self.clips / "test_noisy"))
+
+    @property
+    def _has_baselines(self) -> bool:
+        return self._has_references and self._training.is_dir()
 
     def make_fingerprint(self) -> str:
         require_stage(self.enhanced.out, 4, self.enhanced.fingerprint)
@@ -50,9 +62,9 @@ class ScoreSet(ArrayWork["Pair"]):
             wanted += [self.asr, [pair.text for pair in pairs]]
         if events := kept_events(self.data):
             wanted.append(events)
-        if self._has_references:
+        if self._has_baselines:
             # The high-pass filter's edge comes from the other sets.
-            wanted.append(digests)
+            wanted.append(describe_clips(self._training)["digests"])
         return digest(*wanted)
 
     def items(self) -> list["Pair"]:
@@ -82,7 +94,7 @@ class ScoreSet(ArrayWork["Pair"]):
 
         written = self._score_events() if job == 1 else []
         # Every job finds the same edge, in about a second, so none waits for another.
-        edge = self._choose_edge() if self._has_references else {}
+        edge = self._choose_edge() if self._has_baselines else {}
         if edge and job == 1:
             write_json(self.out / _EDGE, edge)
             written.append(self.out / _EDGE)
@@ -93,7 +105,9 @@ class ScoreSet(ArrayWork["Pair"]):
         from pulse.scoring.high_pass_edge import edge_by_references, edge_by_spectra
 
         split = "train" if self._validates_on_test() else "valid"
-        noisy, noise = (read_clips(self.clips / f"{split}_{kind}") for kind in ("noisy", "noise"))
+        noisy, noise = (
+            read_clips(self._training / f"{split}_{kind}") for kind in ("noisy", "noise")
+        )
         sample_rate = describe_clips(self.clips)["settings"]["sample_rate"]
         if paired := [clip for clip in noisy if clip.reference]:
             edge_hz, means = edge_by_references(paired, sample_rate), "references"
@@ -103,14 +117,14 @@ class ScoreSet(ArrayWork["Pair"]):
 
     def _validates_on_test(self) -> bool:
         """Whether the two sets share audio, as they do where the user gave no test set."""
-        digests = describe_clips(self.clips)["digests"]
-        if digests["valid_noisy"]["audio"] == digests["test_noisy"]["audio"]:
+        valid_audio = describe_clips(self._training)["digests"]["valid_noisy"]["audio"]
+        if valid_audio == describe_clips(self.clips)["digests"]["test_noisy"]["audio"]:
             return True
         if (self.data / "train_noisy").is_dir() and not any(
             (self.data / f"test_{kind}").is_dir() for kind in ("noisy", "clean")
         ):
             return True
-        valid, test = (self._spans(split) for split in ("valid", "test"))
+        valid, test = self._spans(data_of(self._training), "valid"), self._spans(self.data, "test")
         return any(
             start < other_stop and other_start < stop
             for source, spans in valid.items()
@@ -118,10 +132,11 @@ class ScoreSet(ArrayWork["Pair"]):
             for other_start, other_stop in test.get(source, [])
         )
 
-    def _spans(self, split: str) -> dict[str, list[tuple[float, float]]]:
+    @staticmethod
+    def _spans(data: Path, split: str) -> dict[str, list[tuple[float, float]]]:
         """The stretches of each file that the user gave as that set's signal."""
         spans: dict[str, list[tuple[float, float]]] = {}
-        for folder in (self.data / f"{split}_{kind}" for kind in ("noisy", "clean")):
+        for folder in (data / f"{split}_{kind}" for kind in ("noisy", "clean")):
             for u in read_datadir(folder) if folder.is_dir() else []:
                 spans.setdefault(os.path.realpath(u.source), []).append((u.start, u.stop))
         return spans
@@ -140,7 +155,7 @@ class ScoreSet(ArrayWork["Pair"]):
 
     def combine(self, results: list[Any]) -> list[Path]:
         # Only the merge draws, and matplotlib is slow to import.
-        from pulse.scoring.results import RESULT_FILES, write_results
+        from pulse.scoring.results import show_sets_together, write_results
 
         training = self.experiment.summary()
         training["warnings"] = describe_clips(self.clips)["warnings"] + training["warnings"]
@@ -149,8 +164,20 @@ class ScoreSet(ArrayWork["Pair"]):
         for clip in scores:
             if not clip["is_noise"] and clip["id"] in suspects:
                 clip["suspect"] = suspects[clip["id"]]
-        found = read_clips(self.clips / "train_noise") if has_found_noise(self.data) else []
+        has_pauses = self._training.is_dir() and has_found_noise(data_of(self._training))
+        found = read_clips(self._training / "train_noise") if has_pauses else []
         events = read_json(self.out / _EVENTS)["scores"] if kept_events(self.data) else None
-        edge = read_json(self.out / _EDGE) if self._has_references else None
-        write_results(self.experiment.folder, self.items(), scores, training, events, found, edge)
-        return [self.experiment.folder / name for name in RESULT_FILES]
+        edge = read_json(self.out / _EDGE) if self._has_baselines else None
+        if self._has_references and not edge:
+            training["warnings"].append(_NO_BASELINES)
+        experiment = self.experiment
+        about = {
+            "name": experiment.folder.resolve().name,
+            "test_set": experiment.test_name,
+            "made_from": self.enhanced.made_from,
+        }
+        write_results(
+            experiment.results, self.items(), scores, training, events, found, edge, about
+        )
+        show_sets_together(experiment.folder)
+        return [experiment.results / name for name in RESULT_FILES]

@@ -1,24 +1,35 @@
 """The job arrays that write audio and features: cut (stage 1), dump (2) and enhance (4)."""
 
 import logging
+import math
 import shutil
+from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import asdict, replace
 from functools import cached_property
-from itertools import groupby
+from itertools import count, groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pulse.config.settings import Settings, StftSettings, as_stored
-from pulse.data.datadir import TRAINING_SETS, Utterance, read_datadir
+from pulse.data.datadir import MIX_LIST, TRAINING_SETS, Utterance, read_datadir
+from pulse.errors import some
 from pulse.io.digests import digest
 from pulse.io.files import read_json, write_json
 from pulse.io.kaldi_tables import write_table
-from pulse.recipe.array import ArrayWork
+from pulse.recipe.array import ArrayWork, Item
+from pulse.recipe.disk import require_room
 from pulse.recipe.experiment import Experiment
-from pulse.recipe.layout import fitted_to_data, mixes_first_noise
-from pulse.recipe.stamps import files_below, require_stage
+from pulse.recipe.layout import Places, fitted_to_data, mixes_first_noise
+from pulse.recipe.source_stage import MORE_CLIPS
+from pulse.recipe.stamps import require_stage
+from pulse.scoring.result_files import OWN_TEST_SET, RESULT_FILES
+
+if TYPE_CHECKING:
+    from pulse.data.clip_io import PlannedClip
+    from pulse.data.clips import ClipPlan
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +37,32 @@ logger = logging.getLogger(__name__)
 Clip = tuple[str, Utterance]
 
 
-# Stage 1, as an array of one job, so that its draws cannot depend on the number of jobs.
+class _Writing(ArrayWork[Item]):
+    """Work that stops before it writes anything, if the disk is too small."""
+
+    #: How to need less.
+    cure = "set max_clips to take a smaller sample"
+
+    @abstractmethod
+    def sizes(self) -> dict[Path, float]:
+        """The bytes that each folder will hold."""
+
+    def plan(self, most_jobs: int) -> list[int] | None:
+        if jobs := super().plan(most_jobs):
+            require_room(self.sizes(), self.cure)
+        return jobs
+
+
+def _wav_bytes(samples: float) -> float:
+    # Half a block is lost at the end of a file.
+    return 4 * samples + 2048
+
+
+def _ark_bytes(samples: float, stft: StftSettings) -> float:
+    return 8 * stft.bins * (samples / stft.hop_length + 1)
+
+
+# Stage 1. Every job plans all the clips, so that no draw depends on the number of jobs.
 
 _DESCRIPTION = "clips.json"
 
@@ -41,7 +77,7 @@ def read_clips(folder: Path) -> list[Utterance]:
     """One set of stage 1. Its audio lies in its folder, wherever the recipe has moved since."""
 
     def here(source: str) -> str:
-        return str(folder.joinpath(*source.split("/")[-2:]))
+        return str(folder.joinpath(*Path(source).parts[-2:]))
 
     return [
         replace(clip, source=here(clip.source), reference=clip.reference and here(clip.reference))
@@ -49,41 +85,100 @@ def read_clips(folder: Path) -> list[Utterance]:
     ]
 
 
-class Cut(ArrayWork[Path]):
+class Cut(_Writing[tuple[str, "PlannedClip"]]):
     def __init__(self, data: Path, out: Path, settings: Settings) -> None:
         super().__init__(out)
-        self.data, self.settings = data, fitted_to_data(settings, data).clips
+        self.data, self._fitted = data, fitted_to_data(settings, data)
+        self.settings = self._fitted.clips
         self.mix_first_noise = mixes_first_noise(data, settings)
+
+    @cached_property
+    def _clips(self) -> "ClipPlan":
+        # A rerun does not wait for numpy.
+        from pulse.data.clips import ClipPlan
+
+        return ClipPlan(self.data, self.settings, self.mix_first_noise)
 
     def make_fingerprint(self) -> str:
         sources = require_stage(self.data, 0)["fingerprint"]
         return digest(sources, as_stored(self.settings), self.mix_first_noise)
 
-    def items(self) -> list[Path]:
-        return [self.data]
+    def items(self) -> list[tuple[str, "PlannedClip"]]:
+        return [(name, clip) for name, clips in self._clips.clips.items() for clip in clips]
 
-    def process(self, items: Sequence[Path], job: int) -> tuple[Any, list[Path]]:
-        # Planning does not wait for numpy.
-        from pulse.data.clips import make_clips
+    def sizes(self) -> dict[Path, float]:
+        """With stage 2's, or the refusal would come only after all the cutting."""
+        dump = Places.of(self.data.absolute(), self._fitted).dump
+        files = [(n, c.samples) for n, c in self.items() for _ in range(1 + c.has_reference)]
+        dumped = [samples for name, samples in files if name in TRAINING_SETS]
+        return {
+            self.out: sum(_wav_bytes(samples) for _, samples in files),
+            dump: sum(_ark_bytes(samples, self._fitted.stft) for samples in dumped),
+        }
 
-        for pattern in ("*_noisy", "*_noise"):
-            for leftover in self.out.glob(pattern):
-                shutil.rmtree(leftover)
-        made = make_clips(self.data, self.out, self.settings, self.mix_first_noise)
-        made["warnings"] = require_stage(self.data, 0)["warnings"] + made["warnings"]
-        write_json(self.out / _DESCRIPTION, {"settings": as_stored(self.settings), **made})
-        return made["warnings"], files_below(self.out)
+    def clear(self) -> None:
+        super().clear()
+        for leftover in self.out.glob("*_nois[ey]"):
+            shutil.rmtree(leftover)
+
+    def process(
+        self, items: Sequence[tuple[str, "PlannedClip"]], job: int
+    ) -> tuple[Any, list[Path]]:
+        from pulse.data.clip_io import write_clip
+
+        clips, files = [], []
+        with closing(self._clips.reader) as reader:
+            warnings = self._clips.warnings() if job == 1 else []
+            for name, clip in items:
+                written, paths = write_clip(clip, self.out / name, self.settings.sample_rate)
+                clips.append((name, written))
+                files += paths
+        return {"clips": clips, "warnings": warnings, "cancel": sorted(reader.cancelling)}, files
 
     def combine(self, results: list[Any]) -> list[Path]:
-        for warning in results[0]:
+        from pulse.data.clip_io import list_clips
+        from pulse.data.mixing import write_mix_list
+
+        if isinstance(results[0], list):
+            return []  # The one job of an earlier release wrote the tables itself.
+        for stale in [*self.out.glob("*/*"), *self.out.glob("*/*/.*.partial")]:
+            if stale.is_file():
+                stale.unlink()
+        digests = {}
+        for name, planned in self._clips.clips.items():
+            written = [clip for result in results for own, clip in result["clips"] if own == name]
+            digests[name] = list_clips(written, self.out / name, self.settings.sample_rate)
+            if offered := self._clips.offered.get(name):
+                logger.info("%s: took %d of %d clips. %s", name, len(planned), offered, MORE_CLIPS)
+        for name, mixtures in self._clips.mixtures.items():
+            write_mix_list(self.out / name / MIX_LIST, mixtures)
+        for warning in (warnings := self._warnings(results)):
             logger.warning("%s", warning)
-        return []
+        description = {"settings": as_stored(self.settings), "digests": digests}
+        write_json(self.out / _DESCRIPTION, {**description, "warnings": warnings})
+        return [self.out / _DESCRIPTION, *filter(Path.is_file, self.out.glob("*/*"))]
+
+    def _warnings(self, results: list[Any]) -> list[str]:
+        sources = require_stage(self.data, 0)
+        warnings = sources["warnings"] + results[0]["warnings"]
+        if (self.settings.max_clips or math.inf) > sources.get("max_clips", math.inf):
+            warnings.append(
+                f"Stage 0 took a sample for 'max_clips: {sources['max_clips']}', so no more is "
+                "used. To take more, run stage 0 again with the data options."
+            )
+        if cancelling := sorted({source for result in results for source in result["cancel"]}):
+            warnings.append(
+                f"The channels of {some(cancelling)} cancel in their mean, as when one has the "
+                "opposite polarity, so one channel is used where they do. To choose it, set "
+                "'channel: 1'."
+            )
+        return warnings
 
 
 # Stage 2: the STFTs of the training and validation clips.
 
 
-class Dump(ArrayWork[Clip]):
+class Dump(_Writing[Clip]):
     def __init__(self, clips: Path, out: Path, stft: StftSettings) -> None:
         super().__init__(out)
         self.clips, self.stft = clips, stft
@@ -102,6 +197,11 @@ class Dump(ArrayWork[Clip]):
 
     def items(self) -> list[Clip]:
         return [(name, clip) for name in TRAINING_SETS for clip in read_clips(self.clips / name)]
+
+    def sizes(self) -> dict[Path, float]:
+        rate, clips = self.contents["clips"]["sample_rate"], [clip for _, clip in self.items()]
+        sizes = (_ark_bytes(c.seconds * rate, self.stft) * (1 + bool(c.reference)) for c in clips)
+        return {self.out: sum(sizes)}
 
     def clear(self) -> None:
         super().clear()
@@ -141,25 +241,42 @@ class Dump(ArrayWork[Clip]):
 
 TEST_SETS = ("test_noisy", "test_noise")
 _MOST_NOISE_CLIPS = 40
-_SUSPECTS = "suspects.json"
+_SUSPECTS, _MADE_FROM = "suspects.json", "made_from.json"
 
 
 def test_clips(clips: Path, name: str) -> list[Utterance]:
-    utterances = read_clips(clips / name)
-    return utterances[:: -(-len(utterances) // _MOST_NOISE_CLIPS) if name == "test_noise" else 1]
+    """A named test set may have no noise."""
+    utterances = read_clips(clips / name) if (clips / name).is_dir() else []
+    step = -(-len(utterances) // _MOST_NOISE_CLIPS) if name == "test_noise" else 1
+    return utterances[:: max(1, step)]
 
 
-class EnhanceSet(ArrayWork[Clip]):
-    def __init__(self, clips: Path, experiment: Experiment, device: str = "cpu") -> None:
+class EnhanceSet(_Writing[Clip]):
+    """`options` are `Streamer`'s. With None, they are those that stage 4 last had."""
+
+    cure = "give a smaller test set"
+
+    def __init__(
+        self,
+        clips: Path,
+        experiment: Experiment,
+        device: str = "cpu",
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
         super().__init__(experiment.enhanced)
         self.clips, self.experiment, self.device = clips, experiment, device
+        self.options = self._recorded().get("options", {}) if options is None else dict(options)
+
+    @cached_property
+    def made_from(self) -> dict[str, Any]:
+        audio = describe_clips(self.clips)["digests"]["test_noisy"]["audio"]
+        return {"audio": audio, "model": self.experiment.model_digest(), "options": self.options}
 
     def make_fingerprint(self) -> str:
         digests = describe_clips(self.clips)["digests"]
+        audio = [digests[name]["audio"] for name in TEST_SETS if name in digests]
         names = [clip.id for _, clip in self.items()]
-        return digest(
-            self.experiment.model_digest(), [digests[s]["audio"] for s in TEST_SETS], names
-        )
+        return digest(self.made_from["model"], audio, names, *filter(None, [self.options]))
 
     def items(self) -> list[Clip]:
         return [(name, clip) for name in TEST_SETS for clip in test_clips(self.clips, name)]
@@ -167,10 +284,19 @@ class EnhanceSet(ArrayWork[Clip]):
     def output(self, name: str, clip: Utterance) -> Path:
         return self.out / name / f"{clip.id}.wav"
 
+    def sizes(self) -> dict[Path, float]:
+        rate = describe_clips(self.clips)["settings"]["sample_rate"]
+        return {self.out: sum(_wav_bytes(clip.seconds * rate) for _, clip in self.items())}
+
     def clear(self) -> None:
         super().clear()
+        if (self.out / "test_noisy").is_dir() and self._recorded().get("audio") != self.made_from[
+            "audio"
+        ]:
+            self._keep_earlier_set()
         for name in TEST_SETS:
             shutil.rmtree(self.out / name, ignore_errors=True)
+        write_json(self.out / _MADE_FROM, self.made_from)
 
     def process(self, items: Sequence[Clip], job: int) -> tuple[Any, list[Path]]:
         # Only the jobs need torch; planning and merging do not wait for it.
@@ -180,7 +306,8 @@ class EnhanceSet(ArrayWork[Clip]):
         from pulse.inference.streaming import Streamer
 
         net = self.experiment.summary()["settings"]["net"]
-        streamer, suspects = Streamer(Model.load(self.experiment.model, self.device, net)), {}
+        model = Model.load(self.experiment.model, self.device, net)
+        streamer, suspects = Streamer(model, **self.options), {}
         for name, clip in items:
             audio, rate = read_audio(clip.source)
             enhanced, watch = streamer.watched(audio[:, :1], rate)
@@ -197,3 +324,19 @@ class EnhanceSet(ArrayWork[Clip]):
     def suspects(self) -> dict[str, dict[str, float]]:
         """Each noisy clip's most suspect stretch; none if the model has no check for harm."""
         return read_json(path)["clips"] if (path := self.out / _SUSPECTS).exists() else {}
+
+    def _recorded(self) -> dict[str, Any]:
+        return read_json(path) if (path := self.out / _MADE_FROM).exists() else {}
+
+    def _keep_earlier_set(self) -> None:
+        """Move its audio and results to a name of their own. The locks stay where they are."""
+        home, name = self.experiment.results, self.experiment.test_name or OWN_TEST_SET
+        places = (self.experiment.tests / f"{name}.~{number}~" for number in count(1))
+        kept = next(place for place in places if not place.exists())
+        (kept / self.out.name).mkdir(parents=True)
+        for path in [*map(home.joinpath, RESULT_FILES), *self.out.glob("[!.]*")]:
+            if path.exists():
+                path.rename(kept / path.relative_to(home))
+        logger.warning(
+            "The earlier audio and results may be another set's, and are kept as %s", kept
+        )

@@ -4,13 +4,12 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from pulse.errors import PulseError
 from pulse.io.digests import digest
-from pulse.io.files import read_json
+from pulse.scoring.result_files import OWN_TEST_SET, Results, options_in_words, read_results
 from pulse.scoring.summary import FIGURES, mean_si_snri
 from pulse.scoring.tables import (
     LabelledBaselines,
@@ -22,7 +21,6 @@ from pulse.scoring.tables import (
     shortfall,
 )
 
-Results = dict[str, Any]
 _MOST_KEYS_IN_LABEL = 3
 
 
@@ -34,25 +32,20 @@ def gather_markdown(experiments: Sequence[Path]) -> str:
 
 
 def gather(experiments: Sequence[Path]) -> tuple[Table, list[str]]:
-    test_sets: dict[str, list[Results]] = defaultdict(list)
-    # `exp/*` also names the tables that sweeps have left there.
-    for folder in [path for path in experiments if not path.is_file()] or experiments:
-        if not (folder / "results.json").is_file():
-            raise PulseError(f"{folder}: has no results.json; run stage 5 first")
-        results = read_json(folder / "results.json")
-        results["settings"] = results["settings"] or {"folder": str(folder)}
-        # Ids alone do not tell test sets apart, and results.json holds no digest of them.
-        noisy = (clip for clip in results["clips"] if not clip["is_noise"])
-        inputs = [(c["id"], c["snr"], c["input"].get("si_snr")) for c in noisy]
-        key = digest([(name, *(x and round(x, 3) for x in xs)) for name, *xs in inputs])
-        test_sets[key].append(results | {"clips": [clip["id"] for clip in results["clips"]]})
+    test_sets = _test_sets(experiments)
     every = [results for runs in test_sets.values() for results in runs]
     names = [name for name in FIGURES if any(name in results["summary"] for results in every)]
-    shows_seeds, shows_sets = "si_snri" in names, len(test_sets) > 1
-    rows, warnings = [], []
+    shows_seeds, shows_sets = "si_snri" in names, list(test_sets) != ["1"]
+    rows = []
+    warnings = [
+        f"{results['name']} has been trained further since test set {name} was scored."
+        for name, runs in test_sets.items()
+        for results in runs
+        if results["is_stale"]
+    ]
     notes = ["Means over runs, with their standard deviation in brackets."]
-    for number, runs in enumerate(test_sets.values(), 1):
-        where = f"On test set {number}: " * shows_sets
+    for set_name, runs in test_sets.items():
+        where = f"On test set {set_name}: " * shows_sets
         own, baselines = [], _baselines(runs)
         for label, group in _rows(runs):
             figures = [mean_over_runs(group, name) for name in names]
@@ -62,7 +55,7 @@ def gather(experiments: Sequence[Path]) -> tuple[Table, list[str]]:
             own.append(
                 [label, "-", *(f"{mean:.2f}" if n == "si_snri" else "-" for n in names), "-"]
             )
-        rows += [row + [str(number)] * shows_sets for row in own]
+        rows += [row + [set_name] * shows_sets for row in own]
         edges = (edge_note(r["baselines"]["high_pass"]) for r in runs if r.get("baselines"))
         notes += [where + note for note in dict.fromkeys(edges)]
         if not baselines and any("si_snri" in results["summary"] for results in runs):
@@ -72,11 +65,42 @@ def gather(experiments: Sequence[Path]) -> tuple[Table, list[str]]:
     return Table("Experiments", header, rows, " ".join(notes)), warnings
 
 
+def _test_sets(experiments: Sequence[Path]) -> dict[str, list[Results]]:
+    """By their labels. Sets that have one name and other audio are numbered."""
+    found: dict[Path, Results] = {}
+    # `exp/*` also names the tables that sweeps have left there.
+    for folder in [path for path in experiments if not path.is_file()] or experiments:
+        if not (own := read_results(folder)):
+            raise PulseError(f"{folder}: has no results.json; run stage 5 first")
+        found |= own
+    named: dict[str, dict[str, list[Results]]] = defaultdict(lambda: defaultdict(list))
+    for folder, results in found.items():
+        results["settings"] = results["settings"] or {"folder": str(folder)}
+        ids = [clip["id"] for clip in results["clips"]]
+        named[results["test_name"]][_audio_key(results)].append(results | {"clips": ids})
+    if set(named) == {OWN_TEST_SET}:
+        return {str(number): runs for number, runs in enumerate(named[OWN_TEST_SET].values(), 1)}
+    return {
+        f"{name} ({number})" if len(sets) > 1 else name: runs
+        for name, sets in named.items()
+        for number, runs in enumerate(sets.values(), 1)
+    }
+
+
+def _audio_key(results: Results) -> str:
+    """Ids alone do not tell test sets apart. Scores of the input do, in any release's results."""
+    noisy = (clip for clip in results["clips"] if not clip["is_noise"])
+    inputs = [(c["id"], c["snr"], c["input"].get("si_snr")) for c in noisy]
+    audio = None if "si_snri" in results["summary"] else results.get("made_from", {}).get("audio")
+    return digest([(name, *(x and round(x, 3) for x in xs)) for name, *xs in inputs], audio)
+
+
 def _rows(runs: Sequence[Results]) -> list[tuple[str, list[Results]]]:
     """Where one name has several rows, their labels say which settings differ."""
     groups: dict[str, dict[str, list[Results]]] = defaultdict(lambda: defaultdict(list))
     for results in runs:
         name = re.sub(r"[-_]?seed\d+$", "", results["name"])
+        name = f"{name} {options_in_words(results)}".rstrip()
         groups[name][digest(results["settings"] | {"seed": None}, results["clips"])].append(results)
     rows = []
     for name, by_settings in groups.items():

@@ -26,6 +26,7 @@ from pulse.scoring.tables import (
     baseline_tables,
     further_tables,
     main_table,
+    title_of,
     top_warnings,
     use_tables,
 )
@@ -109,6 +110,7 @@ def report_html(
     template = environment.from_string((files(__package__) / "report.jinja").read_text("utf-8"))
     return template.render(
         results=results,
+        title=title_of(results),
         legend=LEGEND,
         main=main_table(results),
         warnings=top_warnings(results),

@@ -14,6 +14,7 @@ from pulse.scoring.clip_scores import ClipScores
 from pulse.scoring.pairs import Pair
 from pulse.scoring.recognition import error_rates
 from pulse.scoring.report import report_html
+from pulse.scoring.result_files import RESULT_FILES, options_in_words, read_results
 from pulse.scoring.summary import (
     breakdowns,
     mean_si_snri,
@@ -21,9 +22,14 @@ from pulse.scoring.summary import (
     summarise_baselines,
     summarise_harm,
 )
-from pulse.scoring.tables import labelled_baselines, results_markdown, shortfall
+from pulse.scoring.tables import (
+    as_text,
+    labelled_baselines,
+    results_markdown,
+    shortfall,
+    side_by_side,
+)
 
-RESULT_FILES = ("results.json", "RESULTS.md", "report.html")
 _TRAINING_FACTS = ("selected_by", "selected_step", "ranks")
 # A summary lists the facts that its method reported. Those of the first release have no list.
 _UNLISTED_FACTS = ("prior", "estimated_prior")
@@ -41,11 +47,13 @@ def write_results(
     events: dict[str, Any] | None = None,
     found_noise: Sequence[Utterance] = (),
     edge: dict[str, Any] | None = None,
+    about: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """`training` is an experiment's summary, with its `settings`.
 
     `events` is from `score_events`. `found_noise` is clips of the pauses that served as noise.
-    `edge` is the high-pass filter's, if the clips have `baselines`.
+    `edge` is the high-pass filter's, if the clips have `baselines`. `about` is a recipe's: the
+    experiment's `name`, any `test_set`, and what stage 4 `made_from`.
     """
     training, summary = training or {}, summarise(clips)
     warnings = list(training.get("warnings", []))
@@ -61,8 +69,9 @@ def write_results(
     facts |= {k: v for k, v in training.get("settings", {}).items() if k in AUTO_KEYS}
     baselines = summarise_baselines(clips, edge) if edge else None
     floors = labelled_baselines({"baselines": baselines})
-    results = {
+    results: dict[str, Any] = {
         "name": folder.resolve().name,
+        **(about or {}),
         "collapsed": training.get("collapsed"),
         "warnings": warnings,
         "notes": [_NO_REFERENCES] * ("si_snr" not in summary) + [PAUSES_LIMITS] * bool(found_noise),
@@ -82,8 +91,23 @@ def write_results(
         "settings": training.get("settings"),
         "clips": list(clips),
     }
+    if options := options_in_words(results):
+        results["notes"].append(f"Enhanced with {options}.")
     json_file, markdown, report = (folder / name for name in RESULT_FILES)
     write_json(json_file, results)
     write_text(markdown, results_markdown(results))
     write_text(report, report_html(results, pairs, training.get("history", []), found_noise))
     return results
+
+
+def show_sets_together(experiment: Path) -> None:
+    """Add a table of all its test sets to an experiment's RESULTS.md, if it has named ones."""
+    sets, home = read_results(experiment), experiment.resolve()
+    if set(sets) - {home}:
+        table = side_by_side(list(sets.values()))
+        text = (
+            results_markdown(sets[home]) if home in sets else f"# Results: {as_text(home.name)}\n"
+        )
+        head, mark, rest = text.partition("\n## ")
+        section = f"\n## {table.title}\n\n{table.markdown()}\n\n{table.note}\n"
+        write_text(experiment / "RESULTS.md", head + section + mark + rest)

@@ -10,6 +10,7 @@ import numpy as np
 
 from pulse.errors import printable
 from pulse.scoring.baselines import BASELINES, FLOORS, is_below
+from pulse.scoring.result_files import Results, options_in_words
 from pulse.scoring.summary import FIGURES
 
 _MOST_PROBLEMS = 50
@@ -192,8 +193,28 @@ def _problems(clips: list[dict[str, Any]]) -> Table:
     return Table("Clips that failed, were not scored, or are doubtful", ("clip", "cause"), rows)
 
 
+def side_by_side(sets: Sequence[Results]) -> Table:
+    """One model's test sets, from `read_results`."""
+    names = [name for name in FIGURES if any(name in results["summary"] for results in sets)]
+    rows = []
+    for results in sets:
+        summary, warnings = results["summary"], len(top_warnings(results))
+        clips = sum(not clip["is_noise"] for clip in results["clips"])
+        figures = [_output(summary[name], name) if name in summary else "-" for name in names]
+        remarks = [options_in_words(results), "of an earlier model" * results["is_stale"]]
+        remarks.append(f"{warnings} warning{'s' * (warnings > 1)}" * bool(warnings))
+        rows.append([results["test_name"], str(clips), *figures, "; ".join(filter(None, remarks))])
+    header = ("test set", "clips", *(FIGURES[name][0] for name in names), "remarks")
+    note = "Figures of the enhanced audio. A named set's audio and results are in `tests/NAME/`."
+    return Table("Test sets", header, rows, note)
+
+
+def title_of(results: Results) -> str:
+    return ", test set ".join(filter(None, (results["name"], results.get("test_set"))))
+
+
 def results_markdown(results: dict[str, Any]) -> str:
-    parts = [f"# Results: {as_text(results['name'])}"]
+    parts = [f"# Results: {as_text(title_of(results))}"]
     parts += [f"**Warning.** {as_text(warning)}" for warning in top_warnings(results)]
     parts += [main_table(results).markdown(), " ".join([LEGEND, *results["notes"]])]
     for table in baseline_tables(results):

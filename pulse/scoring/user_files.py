@@ -11,6 +11,7 @@ from pulse.progress import progress_bar
 from pulse.scoring.clip_scores import ClipScores, score_clip
 from pulse.scoring.pairs import Pair
 from pulse.scoring.recognition import check_recognition
+from pulse.scoring.result_files import RESULT_FILES
 from pulse.scoring.tables import results_markdown
 
 logger = logging.getLogger(__name__)
@@ -32,7 +33,7 @@ def score_pairs(
             logger.error("%s failed: %s", clip["id"], clip["failed"])
     if out:
         # matplotlib is slow to import.
-        from pulse.scoring.results import RESULT_FILES, write_results
+        from pulse.scoring.results import write_results
 
         _make_way(*(out / name for name in RESULT_FILES))
         write_results(out, pairs, clips)

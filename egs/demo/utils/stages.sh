@@ -2,7 +2,7 @@
 # What every run.sh shares. Source it after parse_options.sh: it reads and sets their variables.
 
 # open_experiment [DATA_VARIABLE...]
-# Check the options, lock exp/TAG, and set $exp, $settings and $data_options.
+# Check the options, lock exp/TAG, and set $exp, $results, $settings and $data_options.
 open_experiment() {
     local name
     for name in stage stop_stage nj ngpu num_nodes; do
@@ -20,19 +20,23 @@ open_experiment() {
     fi
     tag=${tag:-$(basename "${conf%.*}")}
     # A tag goes into the command lines of launchers that do not quote.
-    [[ $tag =~ ^[[:alnum:]_][[:alnum:]_.+-]*$ ]] ||
-        fail "--tag '$tag': use letters, digits, '_', '.', '+' and '-' only"
+    for name in tag ${test_name:+test_name}; do
+        [[ ${!name} =~ ^[[:alnum:]_][[:alnum:]_.+-]*$ ]] ||
+            fail "--${name//_/-} '${!name}': use letters, digits, '_', '.', '+' and '-' only"
+    done
     exp=exp/$tag
+    results=$exp${test_name:+/tests/$test_name}
     settings=$exp/.settings.yaml
 
     data_options=()
     _request=(--exp "$exp")
     for name in "$@"; do
-        if [ -n "${!name}" ]; then
+        if [[ -n ${!name} && ! ( -n ${test_name:-} && $name == test_* ) ]]; then
             data_options+=("--${name//_/-}=${!name}")
             _request+=("--data-option=$name=${!name}")
         fi
     done
+    _read_test_options
 
     mkdir -p "$exp/log"
     exec 9>"$exp/.lock"
@@ -46,6 +50,41 @@ open_experiment() {
             "--train-args=${prior:+--prior $prior} ${seed:+--seed $seed} ${sample_rate:+--sample-rate $sample_rate} $train_args"
     fi
     if [ -t 2 ]; then PULSE_TERMINAL=$(tty <&2) && export PULSE_TERMINAL; fi
+}
+
+# Sets $_test_options, the data of a named test set, and $enhance_options.
+_read_test_options() {
+    local name
+    _test_options=() enhance_options=()
+    for name in test_noisy test_noise test_clean; do
+        [ -n "${!name:-}" ] || continue
+        from_caller "$name"
+        _test_options+=("--${name//_/-}=${!name}")
+    done
+    if [[ -n ${test_noisy:-}${test_noise:-}${test_clean:-} && -z ${test_name:-} ]]; then
+        _comes_with_training_data ||
+            fail "to score a tag on ${_test_options[0]%%=*}, name that test set with --test-name"
+    fi
+    [[ ${mask:-soft} =~ ^(soft|binary)$ ]] || fail "--mask takes soft or binary, not '$mask'"
+    [[ ${max_attenuation_db:-0} =~ ^([0-9]+\.?[0-9]*|\.[0-9]+)$ ]] ||
+        fail "--max-attenuation-db takes a number of 0 or more, not '$max_attenuation_db'"
+    for name in mask max_attenuation_db; do
+        [ -z "${!name:-}" ] || enhance_options+=("--${name//_/-}=${!name}")
+    done
+    if [[ $stage -gt 4 || $stop_stage -lt 4 ]]; then
+        _no_effect "Stage 4 is not run" mask max_attenuation_db
+    fi
+    if [[ -n ${test_name:-} && $stop_stage -lt 4 ]]; then
+        _no_effect "Stage 4 is not run" test_name test_noisy test_noise test_clean
+    fi
+}
+
+_comes_with_training_data() {
+    local option is_listed=false has_other=false
+    for option in ${data_options[@]+"${data_options[@]}"}; do
+        if [[ $option == --test-* ]]; then is_listed=true; else has_other=true; fi
+    done
+    $is_listed && $has_other
 }
 
 # _no_effect REASON VARIABLE...
@@ -77,12 +116,32 @@ stage() {
     if [ "$1" -eq 0 ]; then
         staging=data/.staging-$tag
         rm -rf "$staging"
+    elif [[ $1 -ge 4 && -n ${test_name:-} ]]; then
+        [ -n "${_has_test_set:-}" ] || _open_test_set
     elif [ -z "${_is_located:-}" ]; then
-        run _answer_in "$exp/.answer" pulse locate "${_request[@]}" --conf "$settings"
-        { read -r data && read -r clips && read -r dump; } <"$exp/.answer"
+        _locate "${_request[@]}" --conf "$settings"
         # A trained tag takes other data as its own only once their dump shows them to be the same.
         if [[ -f $dump/.done || ! -f $exp/identity.json ]]; then _is_located=true; fi
     fi
+}
+
+_locate() {
+    run _answer_in "$exp/.answer" pulse locate "$@"
+    { read -r data && read -r clips && read -r dump; } <"$exp/.answer"
+}
+
+# Stages 0 and 1 for the set that --test-name names, with the trained model's settings.
+_open_test_set() {
+    [ -f "$exp/training.json" ] || fail "$exp/model.pt: missing, or still in training; run stage 3 first"
+    _has_test_set=true settings=$exp/config.yaml staging=data/.staging-$tag
+    _request=(--exp "$exp" --test-name "$test_name")
+    if [ ${#_test_options[@]} -gt 0 ]; then
+        rm -rf "$staging"
+        run pulse prepare "$staging" --test-only "${_test_options[@]}"
+        adopt_data
+    fi
+    _locate "${_request[@]}" --conf "$settings" ${enhance_options[@]+--or-own}
+    run_array "$train_cmd" "$clips" pulse cut --conf "$settings" --data "$data" --out "$clips"
 }
 
 # run COMMAND...
@@ -130,8 +189,9 @@ run_training() {
 
 show_results() {
     echo
-    sed '/^## /,$d' "$exp/RESULTS.md"
-    echo "Listen and look: $PWD/$exp/report.html"
-    echo "Enhanced audio:  $PWD/$exp/enhanced/test_noisy"
-    echo "All the figures: $PWD/$exp/RESULTS.md"
+    sed '/^## /,$d' "$results/RESULTS.md"
+    awk '/^## / { is_shown = /^## Test sets$/ } is_shown' "$exp/RESULTS.md"
+    echo "Listen and look: $PWD/$results/report.html"
+    echo "Enhanced audio:  $PWD/$results/enhanced/test_noisy"
+    echo "All the figures: $PWD/$results/RESULTS.md"
 }
