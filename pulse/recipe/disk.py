@@ -42,7 +42,7 @@ def require_room(sizes: Mapping[Path, float], cure: str) -> None:
 
 def unused_entries(root: Path) -> list[Path]:
     """Those that no experiment names, and that no run is writing."""
-    if not (root / "data/.index").is_dir():
+    if not ((root / "data/.index").is_dir() or any(root.glob("data/.*.lock"))):
         raise PulseError(f"{root}: stage 0 has written no data/ here; name a recipe's folder")
     entries = [
         path
