@@ -68,6 +68,13 @@ class SelfTrainingKeys:
 
 
 @dataclass(frozen=True)
+class OpenRemixKeys:
+    faults: bool = setting(
+        False, boolean, "give some examples steps in level, empty bands, lossy coding or clipping"
+    )
+
+
+@dataclass(frozen=True)
 class PaperKeys:
     compression: str = setting(
         "power", choice("power", "divide"), "magnitude to the power 1/15, or divided by 15"
@@ -87,6 +94,7 @@ class PaperKeys:
 class CompactKeys:
     width: int = setting(16, integer(4, 512), "channels at the finest level")
     fine_layers: int = setting(0, integer(0, 8), "last layers at the finest level")
+    robust_floor: bool = setting(False, boolean, "let the noise floor follow steps in level")
 
 
 @dataclass(frozen=True)
@@ -122,7 +130,7 @@ METHODS = {
     ),
     "open_remix": Entry(
         "pulse.methods.open_remix:OpenRemix",
-        (NnpuKeys, SelfTrainingKeys),
+        (NnpuKeys, SelfTrainingKeys, OpenRemixKeys),
         "crop_frames probe_steps",
         tuning=TUNING,
     ),

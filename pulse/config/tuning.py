@@ -67,6 +67,13 @@ class Tuning:
     #: Frames round the crop, from which the net estimates the noise floor.
     context_frames: int = 112
 
+    # Faults of real recordings, with `faults: true`.
+
+    level_step_share: float = 0.06
+    empty_band_share: float = 0.05
+    lossy_share: float = 0.05
+    clipped_share: float = 0.02
+
     # The loss.
 
     compressed_weight: float = 0.3

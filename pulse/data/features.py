@@ -19,7 +19,12 @@ def write_features(
     ark: Path, sources: Iterable[tuple[str, str]], settings: StftSettings
 ) -> dict[str, str]:
     """Dump mono clips, given as (id, wav.scp value), and return their scp entries."""
-    spectra = ((key, stft(read_audio(source)[0][:, 0], settings)) for key, source in sources)
+
+    def spectrum_of(source: str) -> np.ndarray:
+        audio = read_audio(source)[0][:, 0]
+        return stft(audio - audio.mean() if settings.remove_offset else audio, settings)
+
+    spectra = ((key, spectrum_of(source)) for key, source in sources)
     return write_ark(ark, ((key, spectrum.view(np.float32)) for key, spectrum in spectra))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pulse.config.keys import Part
+from pulse.config.keys import CompactKeys, Part
 from pulse.config.settings import Settings
 from pulse.config.tuning import TUNING
 from pulse.data.augment import Mix, remix
@@ -16,7 +16,7 @@ from pulse.data.sampling import generator, mean_power, random_frames, shuffled_i
 from pulse.dsp.masking import SOFT
 from pulse.dsp.stft import frame_count, window
 from pulse.losses.approximation import SignalLoss, log_error_loss, magnitude_loss, power
-from pulse.nets import MaskNet
+from pulse.nets import CompactNet, MaskNet
 from pulse.training.phase import Example, Phase
 from pulse.training.validation import Selection
 
@@ -109,6 +109,29 @@ class ClipPhase(Phase):
         return Report()
 
 
+class TwoSetPhase(ClipPhase):
+    """Classifies the bins of noise clips (P) against those of noisy clips (U)."""
+
+    @property
+    def frames_per_example(self) -> int:
+        return 2 * self.draw.crop_frames
+
+    def example(self, number: int) -> Example:
+        """Magnitudes (2, frames, bins) of a noise clip and a noisy one, and their `loss_gain`."""
+        rng, sides = self.draw.rng(number), (self.data.noise, self.data.noisy)
+        clips = [np.abs(self.draw.clip(side, number, rng)) for side in sides]
+        return np.stack(clips), np.array([self.loss_gain(clip) for clip in clips], np.float32)
+
+    def scores_and_weights(self, batch: Sequence[Tensor], step: int) -> tuple[Tensor, Tensor]:
+        """f(x) and w(x), with P and U along axis 1."""
+        magnitudes, gains = batch
+        crop = self.draw.crop(magnitudes.shape[2], step)
+        weights = magnitudes[:, :, crop] * gains[..., None, None]
+        scores = self.score(self.net.features(magnitudes.flatten(0, 1), crop))
+        weighted = self.settings.method.weighted
+        return scores.reshape(weights.shape), weights if weighted else torch.ones_like(weights)
+
+
 class TargetedPhase(ClipPhase):
     """An example is a pair of spectra (target, noise). The net recovers the target from the sum."""
 
@@ -156,6 +179,12 @@ class TargetedPhase(ClipPhase):
     @property
     def signal_loss(self) -> SignalLoss:
         return magnitude_loss if self.settings.method.signal_loss == "magnitude" else log_error_loss
+
+
+def local_net(settings: Settings) -> MaskNet:
+    """A small PU classifier."""
+    robust_floor = settings.of(CompactKeys).robust_floor
+    return CompactNet(settings.stft.bins, local=True, robust_floor=robust_floor)
 
 
 def helper_settings(settings: Settings, steps: int) -> Settings:

@@ -13,8 +13,14 @@ from pulse.data.features import FeatureSet, TrainingData
 from pulse.data.sounds import drawn_sound
 from pulse.inference.model import HARM_NET_PREFIX, new_harm_net
 from pulse.losses.pu_risk import convex_risk_terms
-from pulse.methods.base import ClipPhase, Report, TargetedPhase, helper_settings
-from pulse.nets import CompactNet
+from pulse.methods.base import (
+    ClipPhase,
+    Report,
+    TargetedPhase,
+    TwoSetPhase,
+    helper_settings,
+    local_net,
+)
 from pulse.training.phase import Example
 
 HARM_NET_STEPS = 500
@@ -73,7 +79,7 @@ class HarmCheck(TargetedPhase):
         return Report(tensors={HARM_NET_PREFIX + name: value for name, value in weights.items()})
 
 
-class Probe(ClipPhase):
+class Probe(TwoSetPhase):
     """Classifies noise clips against noisy ones, to compare the folders and estimate the prior."""
 
     name, title = "probe", "folder check"
@@ -83,8 +89,7 @@ class Probe(ClipPhase):
 
     def __init__(self, settings: Settings, data: TrainingData, warns: bool = True) -> None:
         steps = settings.method.probe_steps or _STEPS_FOR_AUTO
-        net = CompactNet(settings.stft.bins, local=True)
-        super().__init__(net, helper_settings(settings, steps), data)
+        super().__init__(local_net(settings), helper_settings(settings, steps), data)
         self.register_buffer("measures", torch.zeros(4, dtype=torch.float64))
         self._warns = warns
 
@@ -93,20 +98,8 @@ class Probe(ClipPhase):
         is_needed = settings.method.probe_steps or settings.of(NnpuKeys).prior == "auto"
         return cls(settings, data) if is_needed else None
 
-    @property
-    def frames_per_example(self) -> int:
-        return 2 * self.draw.crop_frames
-
-    def example(self, number: int) -> Example:
-        rng, sides = self.draw.rng(number), (self.data.noise, self.data.noisy)
-        clips = [np.abs(self.draw.clip(side, number, rng)) for side in sides]
-        return np.stack(clips), np.array([self.loss_gain(clip) for clip in clips], np.float32)
-
     def terms(self, batch: Sequence[Tensor], step: int) -> Tensor:
-        magnitudes, gains = batch
-        crop = self.draw.crop(magnitudes.shape[2], step)
-        weights = magnitudes[:, :, crop] * gains[..., None, None]
-        scores = self.score(self.net.features(magnitudes.flatten(0, 1), crop)).reshape_as(weights)
+        scores, weights = self.scores_and_weights(batch, step)
         # At a prior of a half, this is plain classification of one folder against the other.
         terms = convex_risk_terms(
             scores[:, 0],

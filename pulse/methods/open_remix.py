@@ -14,9 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pulse.config.keys import OpenRemixKeys
 from pulse.config.settings import Settings, StftSettings
 from pulse.config.tuning import TUNING
-from pulse.data import augment
+from pulse.data import augment, faults
 from pulse.data.features import FeatureSet, TrainingData
 from pulse.data.sampling import mean_power, unit_power
 from pulse.data.sounds import drawn_sound
@@ -91,6 +92,11 @@ def recorded_noise(mix: StudentMix) -> None:
         mix.noise = clips.spectrum(index)
 
 
+def recording_faults(mix: StudentMix) -> None:
+    if mix.student.settings.of(OpenRemixKeys).faults:
+        faults.add_faults(mix, mix.student.settings.stft)
+
+
 #: How an example is made, in order. To add an augmentation, write a function that replaces
 #: `mix.target` or `mix.noise`, and list it between `cut_excerpts` and `set_levels`. Both are
 #: complex STFTs, (frames, bins). Draw random numbers only from `mix.rng`.
@@ -105,6 +111,7 @@ AUGMENTATIONS: tuple[Callable[[StudentMix], None], ...] = (
     augment.drop_target,
     augment.equalise_noise,
     augment.set_levels,
+    recording_faults,
 )
 
 

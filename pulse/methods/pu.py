@@ -4,7 +4,7 @@ The bins of noise clips are positive examples (P), and those of noisy clips are 
 A step draws clips, scores their bins, and descends the risk. The paper's equations are:
 
     Eq. 2   the sigmoid loss             pulse.losses.sigmoid_loss
-    Eq. 11  its weights, w = |X|         PuPhase.scores_and_weights
+    Eq. 11  its weights, w = |X|         pulse.methods.base.TwoSetPhase.scores_and_weights
     Eq. 7   the unbiased PU risk         pulse.losses.pu_risk_terms, in PuPhase.terms
     Eq. 8   the non-negative risk        pulse.losses.nnpu_objective, in PuPhase.objective
     Eq. 10  the binary mask              pulse.dsp.masking.Masking.mask
@@ -24,7 +24,7 @@ from pulse.data.features import FeatureSet, TrainingData
 from pulse.data.sampling import draw_centres
 from pulse.losses import logistic_loss, nnpu_objective, pu_risk_terms, sigmoid_loss
 from pulse.losses.pu_risk import convex_risk_terms
-from pulse.methods.base import ClipPhase, Method, Report
+from pulse.methods.base import ClipPhase, Method, Report, TwoSetPhase
 from pulse.methods.checks import Probe
 from pulse.nets import MaskNet, PaperNet, build_net
 from pulse.training.phase import Example, Objective
@@ -50,7 +50,7 @@ class Pu(Method):
         )
 
 
-class PuPhase(ClipPhase):
+class PuPhase(TwoSetPhase):
     """Clip-wise processing. An example is one noise clip and one noisy clip, in that order."""
 
     term_count = 2
@@ -63,21 +63,6 @@ class PuPhase(ClipPhase):
         self.keys, self.nnpu = settings.of(PuKeys), settings.of(NnpuKeys)
         # Its method, since the probe itself would become part of this phase's checkpoint.
         self._estimate_prior = probe.prior if probe else None
-
-    def example(self, number: int) -> Example:
-        """Magnitudes (2, frames, bins), and the factor on each clip's weights."""
-        rng, sides = self.draw.rng(number), (self.data.noise, self.data.noisy)
-        clips = [np.abs(self.draw.clip(side, number, rng)) for side in sides]
-        return np.stack(clips), np.array([self.loss_gain(clip) for clip in clips], np.float32)
-
-    def scores_and_weights(self, batch: Sequence[Tensor], step: int) -> tuple[Tensor, Tensor]:
-        """f(x) and w(x), with P and U along axis 1."""
-        magnitudes, gains = batch
-        crop = self.draw.crop(magnitudes.shape[2], step)
-        weights = magnitudes[:, :, crop] * gains[..., None, None]
-        scores = self.score(self.net.features(magnitudes.flatten(0, 1), crop))
-        weighted = self.settings.method.weighted
-        return scores.reshape(weights.shape), weights if weighted else torch.ones_like(weights)
 
     def terms(self, batch: Sequence[Tensor], step: int) -> Tensor:
         """The positive and the negative term of the risk."""
@@ -141,10 +126,6 @@ class PuPhase(ClipPhase):
     def _risk(self, step: int) -> str:
         # With the logistic loss the unbiased risk has no lower bound, so a warm-up has its own.
         return self.nnpu.warmup_risk if self._is_warming_up(step) else self.keys.risk
-
-    @property
-    def frames_per_example(self) -> int:
-        return 2 * self.draw.crop_frames
 
     def before_step(self, step: int) -> None:
         if not step:

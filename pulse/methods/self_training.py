@@ -14,10 +14,10 @@ from pulse.config.tuning import TUNING
 from pulse.data.features import FeatureSet, TrainingData
 from pulse.data.sampling import mean_power, unit_power
 from pulse.dsp.masking import SOFT
-from pulse.methods.base import Report, TargetedPhase, helper_settings
+from pulse.methods.base import Report, TargetedPhase, helper_settings, local_net
 from pulse.methods.checks import Probe
 from pulse.methods.pu import PuPhase
-from pulse.nets import CompactNet, MaskNet, build_net
+from pulse.nets import MaskNet, build_net
 
 #: From magnitudes (batch, frames, bins) to a mask of that shape.
 MaskFunction = Callable[[Tensor], Tensor]
@@ -40,7 +40,7 @@ def plan_teacher(
     keys = settings.of(SelfTrainingKeys)
     if keys.teacher == "filter":
         return [], wiener_mask
-    net = CompactNet(settings.stft.bins, local=True)
+    net = local_net(settings)
     own = helper_settings(settings, keys.teacher_steps)
     own = own.changed(pu_loss="logistic", risk="nnpu", prior_warmup=0.0)
     return [Teacher(net, own, data, probe)], soft_mask(net)

@@ -15,13 +15,15 @@ from pulse.nets.window import (
     SILENCE,
     block_mean,
     block_of_each_frame,
+    floor_lift,
     log_floor,
+    log_recent_floor,
     mean_log,
     sliding_mean,
+    without_dropouts,
     without_lone_frame,
 )
 
-_PLANES = 3
 _FOLD = 4
 
 
@@ -47,16 +49,22 @@ class Past:
 
 
 def floor_features(
-    magnitude: Tensor, frames: slice, level_of_floor: bool, steady_end: bool
+    magnitude: Tensor, frames: slice, level_of_floor: bool, steady_end: bool, robust_floor: bool
 ) -> Tensor:
     """Log power against the bin's noise floor, the overall level and the bin's mean.
 
-    With `level_of_floor`, the overall level is the floor's, which a signal hardly moves.
+    With `level_of_floor`, the overall level is the floor's, which a signal hardly moves. With
+    `robust_floor`, the floor follows a step in level, and a fourth plane says by how much.
     """
     power = magnitude.square()
     blocks = block_mean(without_lone_frame(power) if steady_end else power)
     level = sliding_mean(blocks.mean(2, keepdim=True)) + SILENCE
+    blocks = without_dropouts(blocks) if robust_floor else blocks
     floor, mean = log_floor(blocks), mean_log(blocks)
+    if robust_floor:
+        lift = floor_lift(floor, log_recent_floor(blocks))
+        floor = floor + lift
+        mean = torch.maximum(mean, floor)
     block = block_of_each_frame(power)[frames]
     log_power = (power[:, frames] + DYNAMIC_RANGE * level[:, block]).log()
     overall = floor.mean(2, keepdim=True) if level_of_floor else level.log() - 4
@@ -64,6 +72,7 @@ def floor_features(
         0.35 * (log_power - floor[:, block]),
         0.25 * (log_power - overall[:, block]),
         0.35 * (log_power - mean[:, block]),
+        *([0.25 * lift[:, block]] if robust_floor else []),
     )
     # Several times as fast as stacking along the last axis.
     return torch.stack(planes, 1).permute(0, 2, 3, 1).contiguous()
@@ -146,6 +155,7 @@ class CompactNet(MaskNet):
             view tells noisy clips from noise clips by far-away evidence.
         fine_layers: Convolutions at the finest level, after the wide view has come back to it.
         steady_end: Keep a nearly empty last frame out of the noise floor.
+        robust_floor: Let the noise floor follow a sudden change of level.
     """
 
     frames_at_once = 1024
@@ -160,13 +170,14 @@ class CompactNet(MaskNet):
         local: bool = False,
         fine_layers: int = 0,
         steady_end: bool = False,
+        robust_floor: bool = False,
     ) -> None:
         super().__init__()
         if bins % _FOLD**2 != 1:
             raise ValueError(f"bins must be one more than a multiple of 16, not {bins}")
         self.bands, self.outputs, self.local = bins // _FOLD, outputs, local
-        self.steady_end, causal = steady_end, self.is_causal
-        self.stem = _Conv(_FOLD * _PLANES, width, causal)
+        self.steady_end, self.robust_floor, causal = steady_end, robust_floor, self.is_causal
+        self.stem = _Conv(_FOLD * (3 + robust_floor), width, causal)
         self.position = nn.Parameter(torch.zeros(self.bands * width))
         self.body = _Residual(width, causal) if local else _WideContext(self.bands, width, causal)
         self.fine = _Layers(_Residual(width, causal) for _ in range(fine_layers))
@@ -176,7 +187,7 @@ class CompactNet(MaskNet):
         self.reach = 1 + (1 if local else _WideContext.reach) + fine_layers
 
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
-        return floor_features(magnitude, frames, self.local, self.steady_end)
+        return floor_features(magnitude, frames, self.local, self.steady_end, self.robust_floor)
 
     def score(self, features: Tensor) -> Tensor:
         return self.score_after(features, Past())

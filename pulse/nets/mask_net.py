@@ -37,10 +37,6 @@ class MaskNet(nn.Module):
             )
         return head
 
-    def collapse_cause(self) -> str | None:
-        """Why this net is likely to give a constant mask, if it is."""
-        return None
-
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
         """(batch, frames, bins) -> (batch, chosen frames, bins, planes). Has no weights."""
         raise NotImplementedError

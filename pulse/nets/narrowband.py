@@ -7,13 +7,7 @@ from torch import Tensor, nn
 
 from pulse.config.settings import Settings
 from pulse.nets.mask_net import ALL_FRAMES, Architecture, MaskNet
-from pulse.nets.window import (
-    SILENCE,
-    block_mean,
-    block_of_each_frame,
-    log_floor,
-    without_lone_frame,
-)
+from pulse.nets.window import block_of_each_frame, noise_floors
 
 _PLANES, _WIDTH = 3, 16
 
@@ -37,8 +31,7 @@ class NarrowbandNet(MaskNet):
 
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
         power, bins = magnitude.square(), magnitude.shape[2]
-        floor = log_floor(block_mean(without_lone_frame(power)))
-        overall = floor.exp().mean(2, keepdim=True) + SILENCE
+        floor, overall = noise_floors(power)
         block = block_of_each_frame(power)[frames]
         log_power = (power[:, frames] + 1e-8 * overall[:, block]).log()
         frequency = torch.arange(1, bins + 1, device=power.device).log() / math.log(bins)

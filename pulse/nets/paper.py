@@ -11,13 +11,7 @@ from pulse.config.keys import PaperKeys, PatchKeys
 from pulse.config.settings import Settings
 from pulse.nets.fast_layers import convolve, relu_dropout
 from pulse.nets.mask_net import ALL_FRAMES, Architecture, MaskNet
-from pulse.nets.window import (
-    block_mean,
-    block_of_each_frame,
-    log_floor,
-    sliding_mean,
-    without_lone_frame,
-)
+from pulse.nets.window import block_mean, block_of_each_frame, noise_floors, sliding_mean
 
 _CHANNELS = (1, 8, 8, 16, 16, 32, 32, 64, 64, 128, 128)
 _KERNELS = (3, 3, 3, 3, 3, 3, 3, 3, 1, 1, 1)
@@ -82,11 +76,6 @@ class PaperNet(MaskNet):
     def last_layer(self) -> nn.Module:
         return self.layers[-1]
 
-    def collapse_cause(self) -> str | None:
-        if self.input_norm in ("floor", "standardise"):
-            return None
-        return "its input is almost constant; set 'input_norm: floor' and 'init: he'"
-
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
         block = block_of_each_frame(magnitude)
 
@@ -100,8 +89,7 @@ class PaperNet(MaskNet):
             window_energy = _HAMMING_MEAN_SQUARE * 2 * (magnitude.shape[2] - 1)
             magnitude = magnitude * (window_energy**0.5 / local_rms(magnitude))
         if self.input_norm == "floor":
-            floor = log_floor(block_mean(without_lone_frame(magnitude.square())))
-            magnitude = magnitude * (floor.exp().mean(2, keepdim=True) + 1e-24).rsqrt()[:, block]
+            magnitude = magnitude * noise_floors(magnitude.square())[1].rsqrt()[:, block]
         if self.compression == "divide":
             plane = magnitude / _COMPRESSION
         else:
@@ -163,10 +151,16 @@ class PaperNet(MaskNet):
 
 class Paper(Architecture):
     all_3x3 = False
+    input_norm: str = PaperKeys.input_norm
 
     def build(self, settings: Settings, outputs: int) -> MaskNet:
         pad_input, keys = settings.of(PatchKeys).patches > 0, asdict(settings.of(PaperKeys))
         return PaperNet(outputs, all_3x3=self.all_3x3, pad_input=pad_input, **keys)
+
+    def collapse_cause(self) -> str | None:
+        if self.input_norm in ("floor", "standardise"):
+            return None
+        return "its input is almost constant; set 'input_norm: floor' and 'init: he'"
 
 
 class Paper3x3(Paper):

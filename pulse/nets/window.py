@@ -8,6 +8,11 @@ from torch.nn import functional
 BLOCK_FRAMES = 4
 _REACH_BLOCKS = 24
 STATISTICS_REACH = BLOCK_FRAMES * (_REACH_BLOCKS + 1)
+#: A level that holds for this long, about a second, may be the noise's new level.
+SHORT_BLOCKS = 11
+# As logs of power: how far a loud, unbroken sound raises the short window's floor, and how far
+# a dropout lies below the noise.
+_USUAL_RISE, _DROPOUT = 1.2, 4.0
 DYNAMIC_RANGE, SILENCE = 1e-8, 1e-24
 
 
@@ -58,6 +63,40 @@ def log_floor(power: Tensor) -> Tensor:
     A harmonic mean follows the quiet moments, as a low percentile does, with no sorting.
     """
     return -2 * _audible_mean(_positive(power).rsqrt(), power).log()
+
+
+def noise_floors(power: Tensor) -> tuple[Tensor, Tensor]:
+    """From each frame's power: each block's `log_floor`, and that floor's mean power."""
+    floor = log_floor(block_mean(without_lone_frame(power)))
+    return floor, floor.exp().mean(2, keepdim=True) + SILENCE
+
+
+def without_dropouts(power: Tensor) -> Tensor:
+    """Silence the blocks that lie far below those round them, so that no floor counts them."""
+    level = _positive(power).log().mean(2, keepdim=True)
+    return power * (level > pooled(level, SHORT_BLOCKS, 1, SHORT_BLOCKS // 2) - _DROPOUT)
+
+
+def log_recent_floor(power: Tensor) -> Tensor:
+    """`log_floor` in the short window round each block in which it is highest.
+
+    That window lies on the loud side of a step in level, which the long one straddles. Windows
+    that reach past the ends or into digital silence count as silent.
+    """
+    margin = (0, 0, SHORT_BLOCKS - 1, SHORT_BLOCKS - 1)
+    inverse = functional.pad(_positive(power).rsqrt(), margin, value=SILENCE**-0.5)
+    windows = -pooled(inverse, SHORT_BLOCKS, 1, 0).unsqueeze(2).permute(0, 3, 1, 2)
+    least = -functional.max_pool2d(windows, (SHORT_BLOCKS, 1), 1).permute(0, 2, 3, 1).squeeze(2)
+    return -2 * least.log()
+
+
+def floor_lift(floor: Tensor, recent_floor: Tensor) -> Tensor:
+    """What to add to a log floor that a quiet stretch has dragged down.
+
+    After near-silence the whole spectrum rises, and under a long tone only a few bins do.
+    """
+    rise = (recent_floor - floor).clamp_min(0)
+    return rise * (rise.mean(2, keepdim=True) - _USUAL_RISE).clamp(0, 1)
 
 
 def mean_log(power: Tensor) -> Tensor:
