@@ -21,6 +21,6 @@ refresh() {
 refresh timit_demand pulse/conf/*.yaml
 refresh librispeech_demand pulse.yaml pulse_cpu.yaml
 refresh voicebank_demand default.yaml supervised_compact.yaml
-refresh esc50 default.yaml
+refresh esc50 extraction.yaml
 refresh demo default.yaml
-refresh template default.yaml
+refresh template default.yaml extraction.yaml

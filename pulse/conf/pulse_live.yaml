@@ -7,13 +7,16 @@ frame_seconds: 0.036
 n_fft: auto
 hop_length: auto
 window: sqrt_hann
+remove_offset: true
 
 net: causal
 width: 16
 fine_layers: 1
+robust_floor: true
 mask: soft
 mask_exponent: 1.3
 mask_floor: 0.02
+link_channels: true
 
 method: open_remix
 prior: auto
@@ -21,6 +24,7 @@ probe_steps: 150
 teacher_steps: 150
 rounds: 12
 screen_noise: true
+faults: true
 crop_frames: 32
 
 batch_size: 8

@@ -75,6 +75,11 @@ class OpenRemixKeys:
 
 
 @dataclass(frozen=True)
+class ExtractionKeys:
+    tagger_steps: int = setting(2000, integer(1), "steps for the tagger", is_length=True)
+
+
+@dataclass(frozen=True)
 class PaperKeys:
     compression: str = setting(
         "power", choice("power", "divide"), "magnitude to the power 1/15, or divided by 15"
@@ -134,6 +139,12 @@ METHODS = {
         "crop_frames probe_steps",
         tuning=TUNING,
     ),
+    "extraction": Entry(
+        "pulse.methods.extraction:Extraction",
+        (NnpuKeys, SelfTrainingKeys, OpenRemixKeys, ExtractionKeys),
+        "crop_frames probe_steps",
+        tuning=TUNING,
+    ),
     "remix": Entry("pulse.methods.remix:Remix", (NnpuKeys, SelfTrainingKeys), _TARGETED),
     "supervised": Entry(
         "pulse.methods.baselines:Supervised", (PatchKeys,), _TARGETED, uses_references=True
@@ -146,6 +157,7 @@ NETS = {
     "paper_3x3": Entry("pulse.nets.paper:Paper3x3", (PaperKeys, PatchKeys)),
     "narrowband": Entry("pulse.nets.narrowband:Narrowband"),
     "compact": Entry("pulse.nets.compact:Compact", (CompactKeys, FloorKeys)),
+    "gated": Entry("pulse.nets.gated:Gated", (CompactKeys, FloorKeys)),
     "causal": Entry("pulse.nets.causal:Causal", (CompactKeys,)),
 }
 TABLES = {"method": METHODS, "net": NETS}

@@ -241,6 +241,10 @@ class Settings:
         draws_patches = method in METHODS and PatchKeys in METHODS[method].groups
         if draws_patches and self.own["patches"] and net not in ("paper", "paper_3x3"):
             raise PulseError(f"patches need 'net: paper'; set 'patches: 0' for {net}")
+        if (method == "extraction") != (net == "gated"):
+            raise PulseError("'method: extraction' and 'net: gated' need each other")
+        if net == "gated" and not self.own["robust_floor"]:
+            raise PulseError("'net: gated' needs 'robust_floor: true'")
         if net == "causal" and self.stft.hop_length not in (0, self.stft.n_fft // 2):
             raise PulseError("'net: causal' needs a hop_length of half of n_fft; set it to auto")
         for part in _outside_parts(**self._chosen):

@@ -78,6 +78,18 @@ class Tuning:
 
     compressed_weight: float = 0.3
 
+    # Extracting one class.
+
+    #: The other tags that the tagger learns too: the commonest, of those on enough clips.
+    most_other_tags: int = 200
+    fewest_tagged_clips: int = 4
+    tagged_target_share: float = 0.25
+    extra_target_weight: float = 1.0
+    #: Of the tagger's examples, those with a second clip mixed in.
+    tagger_mix_share: float = 0.6
+    #: Pitch tells one species from another.
+    most_target_speed: float = 1.2
+
     # Screening the noise clips.
 
     #: Before this share of the steps, and this many, hard noises still pass for signal.

@@ -71,7 +71,7 @@ def labelled_target(mix: StudentMix) -> None:
         targets = mix.student.targets
         index = targets.choose(mix.rng)
         if mix.rng.random() < TUNING.speed_share:
-            speed = TUNING.most_speed ** mix.rng.uniform(-1, 1)
+            speed = mix.student.most_speed ** mix.rng.uniform(-1, 1)
             mix.target = targets.loop(index).play(mix.frames, speed, mix.rng)
         else:
             mix.target = targets.target(index)
@@ -117,6 +117,7 @@ AUGMENTATIONS: tuple[Callable[[StudentMix], None], ...] = (
 
 class OpenStudent(SelfTraining):
     works_ahead = True
+    augmentations, most_speed = AUGMENTATIONS, TUNING.most_speed
     #: The noisy clips of this round, and the noise clips that it leaves out.
     pool: Tensor
     set_aside: Tensor
@@ -137,7 +138,7 @@ class OpenStudent(SelfTraining):
     def example(self, number: int) -> Example:
         rng, frames, least = self.draw.rng(number), self.context_frames, TUNING.least_target_power
         mix = StudentMix(_UNCHOSEN, _UNCHOSEN, frames, rng, least, student=self, number=number)
-        for augmentation in AUGMENTATIONS:
+        for augmentation in self.augmentations:
             augmentation(mix)
         target, noise = (part.astype(np.complex64, copy=False) for part in (mix.target, mix.noise))
         return self.cropped(target, noise, rng)
