@@ -42,8 +42,8 @@ def swept(screen, steps, gain):
 def test_training_names_the_clips_with_signal(dumped):
     log = dumped.run_here(*OPTIONS, "--stage", 3, "--stop-stage", 3)
     (line,) = [line for line in log.splitlines() if "seem to hold the sound" in line]
-    names = line.split("cases: ")[1].split(". If")[0].split(", ")
-    assert len(names) >= 3 and all(name.startswith("leak") for name in names)
+    names = line.split("cases: ")[1].split(". If")[0].split("; ")
+    assert len(names) >= 3 and all("/leak" in name and " from " in name for name in names)
 
 
 @pytest.mark.parametrize("augment", ["true", "false"])

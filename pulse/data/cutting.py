@@ -148,6 +148,9 @@ def _neighbours(pauses: Sequence[Utterance], length: int, rate: int) -> Iterator
 
 
 def _faded(parts: Sequence[np.ndarray], fade: int) -> np.ndarray:
+    # An offset would swell at each seam.
+    offset = np.median(np.concatenate(parts))
+    parts = [part - offset for part in parts]
     joined = parts[0]
     for part in parts[1:]:
         size = min(fade, len(part), len(joined))
@@ -155,7 +158,7 @@ def _faded(parts: Sequence[np.ndarray], fade: int) -> np.ndarray:
         rise = np.sin(np.linspace(0, np.pi / 2, size))
         seam = joined[len(joined) - size :] * rise[::-1] + part[:size] * rise
         joined = np.concatenate([joined[: len(joined) - size], seam, part[size:]])
-    return joined
+    return joined + offset
 
 
 def without_long_pauses(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from pulse.audio.reader import read_audio
 from pulse.config.settings import StftSettings
 from pulse.data.datadir import TRAINING_SETS
+from pulse.data.origins import Origin, read_origins
 from pulse.dsp.stft import stft
 from pulse.errors import PulseError
 from pulse.io.ark import read_record, write_ark
@@ -46,6 +48,15 @@ class FeatureSet:
     def has_references(self) -> bool:
         return bool(self._clean)
 
+    @cached_property
+    def origins(self) -> dict[str, Origin]:
+        """By name."""
+        return read_origins(self.folder)
+
+    def place(self, index: int) -> str:
+        """A clip's file and time, or else its name."""
+        return str(self.origins.get(self.names[index], self.names[index]))
+
     def spread(self, most: int) -> range:
         """The indices of at most that many clips, evenly spaced."""
         return range(0, len(self), -(-len(self) // most))
@@ -81,6 +92,12 @@ class TrainingData:
     noise: FeatureSet
     valid_noisy: FeatureSet
     valid_noise: FeatureSet
+
+    @property
+    def shares_files(self) -> bool:
+        """Whether most of the noise was cut from the files of the noisy clips."""
+        files = {origin.source for origin in self.noisy.origins.values()}
+        return 2 * sum(o.source in files for o in self.noise.origins.values()) > len(self.noise)
 
     @classmethod
     def open(cls, dump: Path, with_references: bool = True) -> "TrainingData":

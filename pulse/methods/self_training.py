@@ -180,7 +180,7 @@ class NoiseScreen(nn.Module):
             return []
         count = int(is_set_aside(suspects).sum())
         done = f"set {count} of them aside" if count else "ended too soon to set them aside"
-        names = ", ".join(self._noise.names[index] for index in suspects[:_CLIPS_NAMED])
+        names = "; ".join(self._noise.place(index) for index in suspects[:_CLIPS_NAMED])
         return [
             f"{len(suspects)} of the {total} noise-only clips seem to hold the sound you want, "
             f"and training {done}. Listen to the clearest cases: {names}. If the sound is there, "

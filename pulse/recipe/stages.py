@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from pulse.config.settings import Settings, StftSettings, as_stored
 from pulse.data.datadir import MIX_LIST, TRAINING_SETS, Utterance, read_datadir
+from pulse.data.origins import write_origins
 from pulse.errors import some
 from pulse.io.digests import digest
 from pulse.io.files import read_json, write_json
@@ -22,7 +23,7 @@ from pulse.io.kaldi_tables import write_table
 from pulse.recipe.array import ArrayWork, Item
 from pulse.recipe.disk import require_room
 from pulse.recipe.experiment import Experiment
-from pulse.recipe.layout import Places, fitted_to_data, mixes_first_noise
+from pulse.recipe.layout import Places, data_of, fitted_to_data, mixes_first_noise
 from pulse.recipe.source_stage import MORE_CLIPS
 from pulse.recipe.stamps import require_stage
 from pulse.scoring.result_files import OWN_TEST_SET, RESULT_FILES
@@ -234,7 +235,9 @@ class Dump(_Writing[Clip]):
         for name, table in tables.items():
             write_table(self.out / name, table)
         write_json(self.out / "dump.json", self.contents)
-        return [self.out / name for name in (*tables, "dump.json")]
+        data = data_of(self.clips)
+        origins = [write_origins(data, self.clips / n, self.out / n) for n in TRAINING_SETS]
+        return [*origins, *(self.out / name for name in (*tables, "dump.json"))]
 
 
 # Stage 4: enhance the test clips, and the held-out noise that shows the suppression.

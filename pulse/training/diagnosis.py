@@ -14,6 +14,8 @@ _PLAIN_SHARE_OF_BAND = 0.08
 
 def bandwidth_warnings(data: TrainingData, sample_rate: int) -> list[str]:
     """Warn if one set lacks a top band that the other has."""
+    if data.shares_files:
+        return []
     gap = _background_db(data.noisy) - _background_db(data.noise)
     gap -= np.median(gap[: len(gap) // 4])
     for sign, narrow, wide in ((1, "noise-only", "noisy"), (-1, "noisy", "noise-only")):

@@ -1,5 +1,7 @@
 """The check for harm at the end of training: on the noisy clips, and on sounds it never heard."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pulse.data.features import FeatureSet, TrainingData
@@ -18,13 +20,11 @@ _MOST_LOST_SOUNDS = 0.3
 def review_harm(model: Model, data: TrainingData) -> tuple[list[str], dict[str, float]]:
     """Warnings, and the measurements behind them."""
     worst = _worst_stretches(model, data.valid_noisy) | _worst_stretches(model, data.noisy)
-    flagged = sorted(
-        (name for name in worst if worst[name].is_flagged), key=lambda n: -worst[n].loss
-    )
+    flagged = sorted((x for x in worst.values() if x[1].is_flagged), key=lambda x: -x[1].loss)
     lost = _share_of_probe_sounds_lost(model, data.valid_noise)
     warnings = []
     if is_widespread(len(flagged), len(worst)):
-        places = "; ".join(f"{printable(n)}, {span(worst[n])}" for n in flagged[:_CLIPS_NAMED])
+        places = "; ".join(f"{printable(f)}, {span(s)}" for f, s in flagged[:_CLIPS_NAMED])
         warnings.append(
             f"In {len(flagged)} of {len(worst)} noisy clips that were checked, the model removes "
             f"sound that is unlike your noise recordings. The clearest: {places}. {ADVICE}"
@@ -39,14 +39,20 @@ def review_harm(model: Model, data: TrainingData) -> tuple[list[str], dict[str, 
     return warnings, {"suspect_clips": len(flagged) / len(worst), "probe_sounds_lost": lost}
 
 
-def _worst_stretches(model: Model, clips: FeatureSet) -> dict[str, Suspect]:
+def _worst_stretches(model: Model, clips: FeatureSet) -> dict[str, tuple[str, Suspect]]:
+    """By clip: its file, and the stretch in that file's time."""
     found = {}
     for index in clips.spread(_CLIPS):
         spectrum, watch = clips.spectrum(index), HarmWatch(model.frame_seconds)
         scores, second_opinion = model.checked_scores(spectrum)
         watch.add(evidence(spectrum, model.masking().mask(scores), second_opinion)[None])
         if suspect := watch.worst():
-            found[clips.names[index]] = suspect
+            name, origin = clips.names[index], clips.origins.get(clips.names[index])
+            if origin:
+                start, end = (origin.start + time for time in (suspect.start, suspect.end))
+                found[name] = origin.source, replace(suspect, start=start, end=end)
+            else:
+                found[name] = name, suspect
     return found
 
 
