@@ -20,6 +20,7 @@ from pulse.config.values import number, output_path
 from pulse.data.datadir import (
     GIVEN,
     KINDS,
+    NO_TAG,
     PAUSES,
     SPLITS,
     TAGS,
@@ -88,7 +89,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _tag_list(tags: list[str]) -> str:
-    return " ".join(tag.replace(" ", "_") for tag in tags) or "<none>"
+    return " ".join(tag.replace(" ", "_") for tag in tags) or NO_TAG
 
 
 def run(options: Namespace) -> None:

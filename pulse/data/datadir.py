@@ -24,7 +24,7 @@ KINDS = ("noisy", "noise", "clean")
 TRAINING_SETS = ("train_noisy", "train_noise", "valid_noisy", "valid_noise")
 MIX_LIST = "mix.list"
 #: Lines of "recording tag tag ...", in each data directory.
-TAGS = "reco2tags"
+TAGS, NO_TAG = "reco2tags", "<none>"
 #: This file marks a data directory of noise as the pauses of the noisy recordings. It holds
 #: one of the two words after it: whether PULSE found them, or the user gave them.
 PAUSES, FOUND, GIVEN = "pauses", "found\n", "given\n"
@@ -206,7 +206,10 @@ def scp_value(path: Path, links: Path | None = None) -> str:
     link = links / digest(text)
     links.mkdir(parents=True, exist_ok=True)
     link.unlink(missing_ok=True)
-    link.symlink_to(path.absolute())
+    try:
+        link.symlink_to(path.absolute())
+    except OSError:  # Windows allows links only to some users.
+        shutil.copy2(path, link)
     return str(link)
 
 
@@ -254,6 +257,11 @@ def keep_annotations(staging: Path, data: Path) -> None:
 
 def kept_text(data: Path, name: str) -> dict[str, str]:
     return read_text(data / _FOLDER / name)
+
+
+def kept_tags(data: Path, name: str) -> dict[str, list[str]]:
+    table = read_table(path) if (path := data / _FOLDER / name / TAGS).exists() else {}
+    return {key: [] if value == NO_TAG else value.split() for key, value in table.items()}
 
 
 def kept_events(data: Path) -> dict[str, list[Span]]:

@@ -53,6 +53,11 @@ class FeatureSet:
         """By name."""
         return read_origins(self.folder)
 
+    @cached_property
+    def tags(self) -> list[list[str]]:
+        """Those of each clip's recording."""
+        return [self.origins[name].tags if name in self.origins else [] for name in self.names]
+
     def place(self, index: int) -> str:
         """A clip's file and time, or else its name."""
         return str(self.origins.get(self.names[index], self.names[index]))

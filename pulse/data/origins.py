@@ -1,9 +1,9 @@
-"""Where each clip was cut from, so that a message can name the user's own file and time."""
+"""Where each clip was cut from, for messages, and for the tags of its recording."""
 
 from pathlib import Path
 from typing import NamedTuple
 
-from pulse.data.datadir import PAUSES, is_datadir
+from pulse.data.datadir import PAUSES, is_datadir, kept_tags
 from pulse.errors import printable
 from pulse.io.files import read_json, write_json
 from pulse.io.kaldi_tables import read_table
@@ -19,6 +19,8 @@ class Origin(NamedTuple):
     end: float
     #: The clip joins the pauses of that stretch, and lacks what lies between them.
     is_pauses: bool
+    #: The recording's, if it came with a table of tags.
+    tags: list[str]
 
     def __str__(self) -> str:
         file = printable(self.source.removeprefix("./"))
@@ -35,10 +37,12 @@ def write_origins(data: Path, clips: Path, out: Path) -> Path:
     origins = {}
     if table.exists() and is_datadir(own):
         sources = read_table(own / "wav.scp")
+        tags = kept_tags(data, own.name)
         is_pauses = kind == "noise" and (data / "train_noise" / PAUSES).exists()
         for clip, value in read_table(table).items():
             key, start, end = value.rsplit(maxsplit=2)
-            origins[clip] = Origin(key, sources.get(key, key), float(start), float(end), is_pauses)
+            place = sources.get(key, key), float(start), float(end)
+            origins[clip] = Origin(key, *place, is_pauses, tags.get(key, []))
     write_json(out / _ORIGINS, {"clips": origins})
     return out / _ORIGINS
 

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from pulse import __version__
-from pulse.audio.sources import STANDARD_STREAM
+from pulse.audio.sources import STANDARD_STREAM, can_seek
 from pulse.audio.wav_stream import WavStreamReader, WavStreamWriter, starts_as_wav
 from pulse.audio.writer import choose_encoding
 from pulse.inference.file_enhancer import Outcome, warn_of_harm
@@ -27,7 +27,7 @@ _CHECKED_FRAMES, _LEAD_FRAMES = 1024, 192
 
 def can_run_live(streamer: Streamer, target: Target) -> bool:
     is_piped = target.source == STANDARD_STREAM and target.audio == [STANDARD_STREAM]
-    if not (streamer.model.is_live and is_piped) or sys.stdin.isatty() or sys.stdin.seekable():
+    if not (streamer.model.is_live and is_piped) or sys.stdin.isatty() or can_seek(sys.stdin):
         return False
     if not (is_wav := starts_as_wav(cast(io.BufferedReader, sys.stdin.buffer))):
         logger.info("Standard input is not WAV, so the output starts once all of it has come")

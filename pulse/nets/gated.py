@@ -99,9 +99,9 @@ def gated(scores: Tensor, logits: Tensor) -> Tensor:
     """A mask's scores and a tagger's logits -> (batch, 2, frames, bins), as of `GatedNet`."""
     size = 2 * _MARGIN_FRAMES + 1
     nearby = functional.max_pool2d(logits[:, :1], (size, 1), 1, (_MARGIN_FRAMES, 0))
-    gain = _LEAST_GAIN + (1 - _LEAST_GAIN) * (nearby + _LENIENCE).sigmoid()
-    # The score of the mask times that gain.
-    lenient = ((scores.clamp_max(30).exp() + (1 - gain)) / gain + 1e-12).log()
+    shut = (1 - _LEAST_GAIN) / (1 + (nearby + _LENIENCE).clamp_max(30).exp())
+    # The score of the mask times 1 - shut.
+    lenient = ((scores.clamp(-30, 30).exp() + shut) / (1 - shut)).log()
     return torch.cat([lenient, torch.maximum(scores, -_SHARPNESS * nearby)], 1)
 
 

@@ -3,6 +3,7 @@
 
 sample_rate: auto
 clip_samples: auto
+max_clips: 8000
 n_fft: auto
 hop_length: auto
 window: sqrt_hann

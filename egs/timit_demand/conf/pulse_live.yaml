@@ -3,6 +3,7 @@
 sample_rate: auto
 clip_seconds: 3.125
 clip_samples: auto
+max_clips: 8000
 frame_seconds: 0.036
 n_fft: auto
 hop_length: auto

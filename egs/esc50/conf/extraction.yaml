@@ -1,0 +1,36 @@
+# The default where --target names a class: it keeps that class, and removes all other sounds.
+
+sample_rate: auto
+clip_samples: auto
+max_clips: 8000
+n_fft: auto
+hop_length: auto
+window: sqrt_hann
+remove_offset: true
+
+net: gated
+width: 16
+fine_layers: 1
+steady_end: true
+robust_floor: true
+mask: soft
+mask_exponent: 1.3
+mask_floor: 0.02
+link_channels: true
+
+method: extraction
+prior: auto
+probe_steps: 150
+tagger_steps: 2000
+teacher_steps: 150
+rounds: 12
+faults: true
+crop_frames: 24
+
+batch_size: 8
+steps: 7000
+optimizer: muon
+learning_rate: 0.01
+schedule: decay
+select: exchange
+validations: 8
