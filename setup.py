@@ -59,6 +59,7 @@ setup(
             "sed_eval",
             "selenium",
             "setuptools>=70.1",
+            "tensorboard",
             "types-psutil",
             "types-PyYAML",
         ],
