@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import soundfile
+from numpy.lib.stride_tricks import sliding_window_view
 
 from benchmarks.common import RATE, machine, on_cores, private_bytes, show
 from pulse import Enhancer
@@ -32,11 +33,12 @@ def call_row(model: Path, audio: np.ndarray, rate: int) -> list[str]:
 
 
 def rival_row(graph: Path, audio: np.ndarray) -> list[str]:
-    """FastEnhancer's graph takes a hop of audio, then its caches, and returns the same."""
+    """FastEnhancer's graph takes a frame of audio and its caches, and returns a hop and those."""
     session, seconds = Graph(graph.read_bytes(), str(graph)).session(threads=1), []
     names = [port.name for port in session.get_inputs()]
     first, *caches = (np.zeros(port.shape, np.float32) for port in session.get_inputs())
-    for block in audio[: len(audio) // first.size * first.size].reshape(-1, *first.shape):
+    hop = session.run(None, dict(zip(names, (first, *caches), strict=True)))[0].size
+    for block in sliding_window_view(audio, first.size)[::hop, None]:
         began = time.perf_counter()
         _, *caches = session.run(None, dict(zip(names, (block, *caches), strict=True)))
         seconds.append(time.perf_counter() - began)
