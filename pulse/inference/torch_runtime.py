@@ -85,7 +85,7 @@ class TorchRuntime:
         extent = replace(self.extent, frames_at_once=min(net.frames_at_once, _FRAMES_AT_ONCE))
         exported, other = OnnxRuntime(extent, graphs), magnitude[:, :_TRIED_FRAMES]
         # A trace can take the example's length for a constant.
-        found, expected = (each.score(each.features(other)) for each in (exported, own))
+        found, expected = exported.score(exported.features(other)), own.score(own.features(other))
         if not np.abs(found - expected).max() <= 1e-3 * (1 + np.abs(expected).max()):
             raise ValueError("the graph's scores differ from the net's")
         return exported
