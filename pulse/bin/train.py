@@ -17,12 +17,13 @@ from pulse.bin.options import (
     site_command,
 )
 from pulse.config.parsing import parse_settings
+from pulse.inference.harm import harm_in_words
 from pulse.launch.jobs import SiteCommand, rank_resources
 from pulse.launch.late_files import await_files, refresh
 from pulse.launch.ranks import rank_starter, reports_outcome, supervise
 from pulse.processes import INTERRUPTED
 from pulse.progress import relaying
-from pulse.recipe.experiment import Experiment, harm_in_words
+from pulse.recipe.experiment import Experiment
 from pulse.recipe.layout import fitted_to_dump
 
 logger = logging.getLogger(__name__)

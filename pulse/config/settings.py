@@ -82,6 +82,7 @@ class NetSettings:
     mask_exponent: float = setting(1.0, number(0.1, 10), "above 1, a soft mask leaves less noise")
     mask_floor: float = setting(0.0, number(0, 1), "the least gain of a soft mask")
     link_channels: bool = setting(False, boolean, "give all channels of a recording one mask")
+    single_calls: bool = setting(False, boolean, "an event is one call, not a run of them")
 
 
 @dataclass(frozen=True)

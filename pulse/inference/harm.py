@@ -5,6 +5,7 @@ The harm net is a small one that has heard only the noise folder. It gives each 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -86,6 +87,14 @@ class HarmWatch:
 def is_widespread(flagged_clips: int, clips: int) -> bool:
     """Whether there are more than the harm net's own mistakes would explain."""
     return flagged_clips >= max(min(_WIDESPREAD_CLIPS, clips), _WIDESPREAD_SHARE * clips, 1)
+
+
+def harm_in_words(summary: dict[str, Any]) -> str:
+    return (
+        f"Check for harm: it flags {summary['suspect_clips']:.0%} of the noisy clips, and "
+        f"{summary['probe_sounds_lost']:.0%} of synthetic test sounds are lost. It misses faint "
+        "and steady sounds, so listen to the output"
+    )
 
 
 def name_times(suspects: Sequence[Suspect]) -> str:

@@ -131,14 +131,6 @@ class Experiment:
         return exclusive(self.folder / ".train.lock", refusal)
 
 
-def harm_in_words(summary: dict[str, Any]) -> str:
-    return (
-        f"Check for harm: it flags {summary['suspect_clips']:.0%} of the noisy clips, and "
-        f"{summary['probe_sounds_lost']:.0%} of synthetic test sounds are lost. It misses faint "
-        "and steady sounds, so listen to the output"
-    )
-
-
 def _identity(settings: Settings, dump: Path) -> dict[str, Any]:
     require_stage(dump, 2)
     contents = read_json(dump / "dump.json")

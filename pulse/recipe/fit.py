@@ -13,12 +13,13 @@ import torch
 from pulse.config.keys import load_part
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
+from pulse.inference.harm import harm_in_words
 from pulse.inference.model import Model
 from pulse.methods.base import ClipPhase, Method, Report
 from pulse.methods.checks import with_checks
 from pulse.nets import chosen_architecture
 from pulse.progress import Forecast
-from pulse.recipe.experiment import Experiment, harm_in_words
+from pulse.recipe.experiment import Experiment
 from pulse.training.checkpoints import Checkpoints
 from pulse.training.curves import Curves
 from pulse.training.diagnosis import bandwidth_warnings, collapse_of

@@ -18,6 +18,7 @@ mask: soft
 mask_exponent: 1.3
 mask_floor: 0.02
 link_channels: true
+single_calls: true
 
 method: open_remix
 prior: auto

@@ -17,6 +17,7 @@ mask: soft
 mask_exponent: 1.3
 mask_floor: 0.02
 link_channels: true
+single_calls: true
 
 method: extraction
 prior: auto
