@@ -119,9 +119,7 @@ def test_channels_are_averaged_unless_they_cancel(tmp_path, gains, hiss, channel
         assert np.allclose(
             found, given.mean(1) if channel is None else given[:, channel], atol=1e-6
         )
-    assert ["polarity" in warning for warning in reader.warnings()] == [True] * (
-        channel is not None
-    )
+    assert bool(reader.cancelling) == (channel is not None)
 
 
 def test_names_get_distinct_plain_ids_and_other_files_are_passed_over(tmp_path):

@@ -1,5 +1,6 @@
 """Read all the samples of a recording, whose format is told by its content."""
 
+import io
 import os
 import re
 import tempfile
@@ -113,7 +114,9 @@ class AudioReader:
     def _open_in_place(self) -> soundfile.SoundFile | None:
         first = self._parts[0]
         try:
-            file = self._stack.enter_context(_SequentialFile(ByteRange(first.file)))
+            # libsndfile asks for 8 kB at a time, and each such call into Python is slow.
+            buffered = io.BufferedReader(ByteRange(first.file), 1 << 17)
+            file = self._stack.enter_context(_SequentialFile(buffered))
         except soundfile.LibsndfileError as error:
             if first.is_plain:
                 raise self._unreadable(error.error_string.rstrip(".")) from error

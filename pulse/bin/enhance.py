@@ -10,7 +10,7 @@ A bad file is named and passed over, and the exit status is then 1.
 
 import logging
 import os
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
@@ -70,6 +70,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="pass frequencies above half the model's sample rate, which are otherwise removed",
     )
     parser.add_argument(
+        "--link-channels",
+        action=BooleanOptionalAction,
+        help="give all channels one mask, which keeps a sound's position; by default, as the model",
+    )
+    parser.add_argument(
         "--piece-seconds", type=number(0), metavar="S", help="affects memory, not the result"
     )
     parser.add_argument("--device", default="cpu", help="a torch device, such as cuda")
@@ -98,6 +103,7 @@ def run(options: Namespace) -> int:
         options.max_attenuation_db,
         options.keep_above_band,
         options.piece_seconds,
+        options.link_channels,
     )
     limit_torch_threads()
     outcomes: list[Outcome | PulseError]

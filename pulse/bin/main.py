@@ -154,6 +154,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Read when torch loads. A thread that spins while it waits can hold the very core that its
     # partner needs, and beside a busy process a step then takes tens of times as long.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    if name == "enhance":  # Read when numpy loads. Its products are small, and workers many.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     return reporting_errors(name, lambda: dispatch(name, arguments))
 
 
@@ -175,6 +177,10 @@ def reporting_errors(name: str, work: Callable[[], int]) -> int:
         return work()
     except PulseError as error:
         logger.error("%s", error)
+    except ModuleNotFoundError as error:
+        if (error.name or "pulse").startswith("pulse"):
+            raise
+        logger.error("pulse %s needs the package %s; install PULSE in full", name, error.name)
     except JobsFailed as failure:
         return failure.status
     except BrokenPipeError:

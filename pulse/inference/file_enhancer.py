@@ -88,7 +88,10 @@ class FileEnhancer:
     @cached_property
     def method(self) -> str:
         """A digest of all but the input that bears on an output."""
-        names = [f.name for f in fields(self.streamer) if f.name not in ("model", "piece_seconds")]
+        # A later option counts only if it is set, so that earlier outputs stay up to date.
+        unset = ["link_channels"] * (self.streamer.link_channels is None)
+        ignored = ("model", "piece_seconds", *unset)
+        names = [f.name for f in fields(self.streamer) if f.name not in ignored]
         options = [getattr(self.streamer, name) for name in names]
         labels = self.labels and (self.labels, astuple(self.criteria))
         with open_bytes(self.model_file) as model:

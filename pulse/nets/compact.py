@@ -200,7 +200,9 @@ class CompactNet(MaskNet):
         # Each bin gets a bias, and a gain on its own first two planes.
         head = self.head(self.fine(fine, past)).flatten(2).unflatten(2, (-1, self.outputs, 3))
         bias, floor_gain, level_gain = head.unbind(-1)
-        scores = _sum(_sum(floor_gain * planes[..., :1], bias), level_gain * planes[..., 1:2])
+        # One split, since ONNX Runtime is slow to slice a last axis.
+        over_floor, over_level, *_ = planes.split(1, -1)
+        scores = _sum(_sum(floor_gain * over_floor, bias), level_gain * over_level)
         return torch.cat([scores, scores[:, :, -1:]], 2).permute(0, 3, 1, 2)
 
 
