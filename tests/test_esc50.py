@@ -74,5 +74,7 @@ def test_a_copy_runs_on_another_corpus_as_the_docs_say(tree, tmp_path):
     data = ("--target", "rain", "--held-out", "fold=1")
     options = ("--train-args", f"{TINY} --max-steps 2")
     recipe.run(*data, *options, "--stop-stage", 0, env={"ESC50": str(corpus)})
-    recipe.run_here(*options, "--tag", "rain-default", "--stage", 1)
-    assert recipe.results("rain-default")["summary"]["si_snri"]["output"]["count"] == 2
+    tag = "rain-extraction"
+    recipe.run_here("--conf", f"exp/{tag}/.settings.yaml", "--tag", tag, "--stage", 1)
+    assert recipe.results(tag)["settings"]["method"] == "extraction"
+    assert recipe.results(tag)["summary"]["si_snri"]["output"]["count"] == 2

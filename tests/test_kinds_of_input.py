@@ -35,7 +35,7 @@ def test_long_recordings_with_labels(recipe, tmp_path):
     (tmp_path / "dawn.txt").write_text("".join(rows))
     labels = ("--labels", "dawn.txt", "--columns", "start,duration,label", "--target", "wren")
     output = recipe.prepare_and_run_here(("--recordings", "field", *labels), *TAG)
-    assert "Events: wren (10)" in output
+    assert "Events: wren (10)" in output and "those of conf/extraction.yaml" in output
     assert "unlabelled.wav: no label mentions it" in output
     (folder,) = {p.parent for p in recipe.folder.glob("data/*/train_noisy/segments")}
     assert [(u.start, u.end) for u in read_datadir(folder)][:2] == [(1.5, 4.5), (7.5, 10.5)]

@@ -12,12 +12,19 @@ held_out=fold=5     # the clips to test on
 
 stage=0             # first stage to run
 stop_stage=5        # last stage to run
-conf=conf/default.yaml # YAML of settings
+conf=conf/extraction.yaml # YAML of settings
 tag=                # name in exp/; by default, those of the target and the YAML
+init_model=         # a model.pt to adapt: start from its weights, sample rate and STFT
 train_args=         # flags that override the YAML, as in "--steps 500"
 prior=              # overrides the YAML: a number, or auto
 seed=               # overrides the YAML
 sample_rate=        # overrides the YAML
+test_name=          # score another test set, and keep its results under this name
+test_noisy=         # its recordings
+test_noise=         # its noise alone
+test_clean=         # its references
+mask=               # stage 4: soft or binary, in place of the model's own
+max_attenuation_db= # stage 4: lower nothing by more
 backend=            # local or slurm; by default, the word in cmd.sh
 nj=2                # parallel jobs
 ngpu=0              # GPUs a node; 0 trains on the CPU
@@ -51,10 +58,11 @@ if stage 3 "Train"; then
 fi
 
 if stage 4 "Enhance"; then
-    run_array "$decode_cmd" "$exp/enhanced" pulse enhance-set --clips "$clips" --exp "$exp"
+    run_array "$decode_cmd" "$results/enhanced" pulse enhance-set --clips "$clips" \
+        --exp "$results" ${enhance_options[@]+"${enhance_options[@]}"}
 fi
 
 if stage 5 "Score"; then
-    run_array "$decode_cmd" "$exp/scores" pulse score --clips "$clips" --exp "$exp"
+    run_array "$decode_cmd" "$results/scores" pulse score --clips "$clips" --exp "$results"
     show_results
 fi

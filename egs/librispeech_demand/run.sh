@@ -10,6 +10,7 @@ stage=0             # first stage to run
 stop_stage=5        # last stage to run
 conf=conf/pulse.yaml # YAML of settings
 tag=                # name in exp/; by default, that of the YAML
+init_model=         # a model.pt to adapt: start from its weights, sample rate and STFT
 train_args=         # flags that override the YAML, as in "--steps 500"
 prior=              # overrides the YAML: a number, or auto
 seed=               # overrides the YAML

@@ -35,8 +35,9 @@ held_out=           # recordings to test on, by a column of the labels: "fold=5"
 
 stage=0             # first stage to run
 stop_stage=5        # last stage to run
-conf=conf/default.yaml # YAML of settings
-tag=                # name in exp/; by default, that of the YAML
+conf=               # YAML of settings; conf/default.yaml, or with --target conf/extraction.yaml
+tag=                # name in exp/; by default, that of --conf, or "default"
+init_model=         # a model.pt to adapt: start from its weights, sample rate and STFT
 train_args=         # flags that override the YAML, as in "--steps 500"
 prior=              # overrides the YAML: a number, or auto
 seed=               # overrides the YAML

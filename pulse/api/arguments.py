@@ -20,7 +20,7 @@ from pulse.io.files import replacing
 from pulse.io.kaldi_tables import write_table
 
 _AUDIO = [f"{split}_{kind}".removeprefix("train_") for split in SPLITS for kind in KINDS]
-_PATHS = ("recordings", "labels", "noise_labels")
+_PATHS = ("recordings", "labels", "noise_labels", "init_model")
 _MOST_CHANNELS = 16
 
 

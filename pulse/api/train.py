@@ -1,17 +1,20 @@
 """`pulse.train`."""
 
 import os
+import warnings
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pulse.api.arguments import checked, data_value, importable
 from pulse.api.parent import run_child
-from pulse.bin.learn import Request, data_options, find_conf, flags_of
-from pulse.config.parsing import DEFAULT_CONF, keyword_settings
+from pulse.bin.learn import Request, data_options, find_conf
+from pulse.config.parsing import DEFAULT_CONF, keyword_flags, keyword_settings
 from pulse.config.values import integer, number
-from pulse.errors import PulseError
+from pulse.errors import PulseError, PulseWarning
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.pipeline import MAX_BAD_SHARE
+from pulse.recipe.settling import default_conf
 
 if TYPE_CHECKING:
     from pulse.inference.enhancer import Enhancer
@@ -25,6 +28,7 @@ def train(
     *,
     exp: PathName,
     conf: PathName | None = None,
+    init_model: PathName | None = None,
     rate: int | None = None,
     root: PathName | None = None,
     report: bool = False,
@@ -40,7 +44,9 @@ def train(
         noise: Recordings of the noise alone, in any of those forms. Without it, the pauses
             of the noisy recordings serve.
         exp: The folder for the model, the checkpoints and the log.
-        conf: A YAML of settings, or the name of a released one, such as "pulse_cpu".
+        conf: A YAML of settings, or the name of a released one, such as "pulse_cpu". By default
+            it is "default", or with a `target`, "extraction".
+        init_model: A model.pt to adapt. Training starts from its weights, sample rate and STFT.
         rate: The sample rate of arrays, in Hz.
         root: The folder for data/ and dump/, which experiments can share; by default, `exp`.
         report: Also run stages 4 and 5, which write RESULTS.md and report.html.
@@ -51,20 +57,27 @@ def train(
     folder = Path(exp).expanduser().absolute()
     home = Path(root).expanduser().absolute() if root else folder
     keywords |= {"noisy": noisy, "noise": noise}
-    data = {name: keywords.pop(name, None) for name in data_options()}
+    data = {name: v for name in data_options() if (v := keywords.pop(name, None)) is not None}
     values = {key: importable(value) for key, value in keywords.items()}
-    yaml = DEFAULT_CONF if conf is None else find_conf(conf)
+    flags = keyword_flags(values)
+    if conf is None:
+        say = partial(warnings.warn, category=PulseWarning, stacklevel=3)
+        named = [
+            f"{name}="
+            for name, value in data.items()
+            if name != "target" or value not in ("", [], ())
+        ]
+        yaml = default_conf(DEFAULT_CONF, Experiment(folder), flags, named, say)
+    else:
+        yaml = find_conf(conf).absolute()
     settings = keyword_settings(yaml, values, "pulse.train")
     share = checked("max_bad_share", max_bad_share, number(0, 1))
     gpus = checked("ngpu", ngpu, integer(0))
-    flags = flags_of(settings)
+    start = None if init_model is None else str(data_value("init_model", init_model, rate, home))
     try:
-        options = [
-            f"{name}={data_value(name, value, rate, home)}"
-            for name, value in data.items()
-            if value is not None
-        ]
-        run_child(Request(str(home), str(folder), options, flags, share, gpus, bool(report)))
+        options = [f"{name}={data_value(name, value, rate, home)}" for name, value in data.items()]
+        places, flags = (str(home), str(folder)), [f"--conf={yaml}", *flags]
+        run_child(Request(*places, options, flags, start, share, gpus, bool(report)))
     except OSError as error:
         raise PulseError(f"{error.filename or folder}: {error.strerror or error}") from error
     from pulse.inference.enhancer import Enhancer

@@ -10,25 +10,25 @@ import logging
 import os
 import signal
 import sys
-from argparse import Action, ArgumentParser, Namespace
+from argparse import SUPPRESS, Action, ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tqdm.contrib.logging import logging_redirect_tqdm
 
 from pulse.bin import prepare
 from pulse.bin.main import dispatch
-from pulse.bin.options import accept_settings
-from pulse.config.parsing import DEFAULT_CONF, parse_settings
-from pulse.config.settings import Settings
+from pulse.bin.options import accept_settings, add_init_model_option
+from pulse.config.parsing import DEFAULT_CONF, keyword_flags, parse_settings, write_yaml
 from pulse.config.values import integer, number
 from pulse.errors import PulseError, did_you_mean
 from pulse.processes import INTERRUPTED, describe_status
 from pulse.progress import STEP_LINE
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.pipeline import MAX_BAD_SHARE, Pipeline
+from pulse.recipe.settling import default_conf, settle
 from pulse.recipe.template import CONFS
 
 logger = logging.getLogger(__name__)
@@ -42,7 +42,9 @@ class Request:
     exp: str
     #: Each as `name=value`.
     data_options: list[str]
+    #: `--conf`, and the keys that the user set.
     settings_flags: list[str]
+    init_model: str | None
     max_bad_share: float
     ngpu: int
     report: bool
@@ -61,8 +63,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=find_conf,
         default=DEFAULT_CONF,
         metavar="YAML",
-        help=f"a file of settings, or one of {', '.join(CONFS)}",
+        help=f"a file of settings, or one of {', '.join(CONFS)}; with --target, extraction",
     )
+    add_init_model_option(parser)
     parser.add_argument("--root", type=Path, help="folder for data/ and dump/; by default, EXP")
     parser.add_argument(
         "--report", action="store_true", help="also write RESULTS.md and report.html"
@@ -79,14 +82,18 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    settings = parse_settings([f"--conf={options.conf}", *options.settings_flags], logger.warning)
     data = [
         f"{name}={_text(value)}"
         for name, action in data_options().items()
         if (value := getattr(options, action.dest)) != action.default
     ]
+    conf, flags = options.conf, options.settings_flags
+    if conf is DEFAULT_CONF:  # The very object, so `--conf default` is a choice.
+        conf = default_conf(conf, Experiment(Path(_text(options.exp))), flags, data, logger.info)
+    parse_settings(flags := [f"--conf={conf}", *flags], logger.warning)
     request = Request(
-        *(_text(options.root or options.exp), _text(options.exp), data, flags_of(settings)),
+        *(_text(options.root or options.exp), _text(options.exp), data, flags),
+        options.init_model and _text(options.init_model),
         *(options.max_bad_share, options.ngpu, options.report),
     )
     with _logging_to(request.log):
@@ -101,16 +108,19 @@ def run(options: Namespace) -> int:
 
 
 def carry_out(request: Request) -> int:
-    settings = parse_settings(request.settings_flags)
-    experiment = Experiment(Path(request.exp))
-    pipeline = Pipeline(Path(request.root), experiment, settings, request.data_options)
+    experiment, asked = Experiment(Path(request.exp)), parse_settings(request.settings_flags)
+    pipeline = Pipeline(Path(request.root), experiment, asked, request.data_options)
     with pipeline.opened() as staging:
+        init_model = Path(request.init_model) if request.init_model else None
+        settings = settle(experiment, request.settings_flags, request.data_options, init_model)
+        write_yaml(experiment.settled, settings)
+        pipeline, keys = replace(pipeline, settings=settings), keyword_flags(settings.in_effect())
         if not pipeline.keeps_its_data:
             options = (option.partition("=") for option in request.data_options)
             flags = [f"--{name.replace('_', '-')}={value}" for name, _, value in options]
-            dispatch("prepare", [str(staging), *flags, *request.settings_flags])
+            dispatch("prepare", [str(staging), *flags, *keys])
             pipeline.adopt(staging, request.max_bad_share)
-        arguments = [f"--dump={pipeline.dump()}", f"--exp={request.exp}", *request.settings_flags]
+        arguments = [f"--dump={pipeline.dump()}", f"--exp={request.exp}", *keys]
         handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
         if status := dispatch("train", [*arguments, f"--ngpu={request.ngpu}"]):
             return status
@@ -125,7 +135,8 @@ def carry_out(request: Request) -> int:
 def data_options() -> dict[str, Action]:
     """The options of stage 0, by their names as keywords."""
     prepare.add_arguments(parser := ArgumentParser(add_help=False))
-    return {a.dest.removeprefix("train_"): a for a in parser._actions if a.option_strings}
+    actions = (a for a in parser._actions if a.option_strings and a.default != SUPPRESS)
+    return {action.dest.removeprefix("train_"): action for action in actions}
 
 
 def find_conf(conf: str | os.PathLike[str]) -> Path:
@@ -135,10 +146,6 @@ def find_conf(conf: str | os.PathLike[str]) -> Path:
         hint = did_you_mean(path.stem, CONFS) or f"; ours are {', '.join(sorted(CONFS))}"
         raise PulseError(f"{conf}: no such YAML{hint}")
     return CONFS[str(conf)]
-
-
-def flags_of(settings: Settings) -> list[str]:
-    return [f"--{key}={value}" for key, value in settings.in_effect().items()]
 
 
 def _text(value: object) -> str:

@@ -76,6 +76,15 @@ def add_request_options(parser: ArgumentParser) -> None:
     parser.add_argument("--test-name", help="work on that test set of a trained experiment")
 
 
+def add_init_model_option(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--init-model",
+        type=Path,
+        metavar="MODEL",
+        help="start from this model's weights, sample rate and STFT",
+    )
+
+
 def pipeline_of(options: Namespace, settings: Settings) -> Pipeline:
     """Commands are called in the recipe's folder."""
     return Pipeline(Path(), Experiment(options.exp), settings, options.data_option)

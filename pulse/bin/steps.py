@@ -9,6 +9,7 @@ from pulse.bin.lock import lock_or_refuse
 from pulse.bin.options import (
     accept_settings,
     add_array_options,
+    add_init_model_option,
     add_request_options,
     pipeline_of,
     run_array,
@@ -22,6 +23,7 @@ from pulse.recipe.experiment import Experiment
 from pulse.recipe.layout import data_of, fitted_to_data
 from pulse.recipe.named_sets import NamedSet
 from pulse.recipe.pipeline import MAX_BAD_SHARE
+from pulse.recipe.settling import default_conf, settle
 from pulse.recipe.stages import Cut, Dump, EnhanceSet
 from pulse.resources import keep_freed_memory
 
@@ -36,6 +38,10 @@ def add_locate_arguments(parser: ArgumentParser) -> None:
     add_request_options(parser)
     parser.add_argument("--train-args", default="", help="more settings, as flags in one string")
     parser.add_argument("--settle", type=Path, metavar="YAML", help="file for all the settings")
+    parser.add_argument(
+        "--default-conf", type=Path, metavar="YAML", help="as --conf, but a target may replace it"
+    )
+    add_init_model_option(parser)
     parser.add_argument("--lock", type=int, metavar="FD", help="first lock it, as pulse lock does")
     parser.add_argument(
         "--or-own", action="store_true", help="a new --test-name stands for the tag's own test set"
@@ -51,13 +57,15 @@ def locate(options: Namespace) -> None:
     if options.lock:
         lock_or_refuse(options.lock, options.exp)
     try:
-        flags = shlex.split(options.train_args)
+        flags = [*options.settings_flags, *shlex.split(options.train_args)]
     except ValueError as error:
         raise PulseError(f"--train-args: {str(error).lower()}") from error
-    warn = logger.warning if options.settle else None
-    settings = parse_settings([*options.settings_flags, *flags], warn)
+    experiment, data = Experiment(options.exp), options.data_option
+    if usual := options.default_conf:
+        flags.insert(0, f"--conf={default_conf(usual, experiment, flags, data, logger.info)}")
+    settings = parse_settings(flags, logger.warning if options.settle else None)
     if options.settle:
-        write_yaml(options.settle, settings)
+        write_yaml(options.settle, settle(experiment, flags, data, options.init_model))
         return
     if options.test_name:
         places = _named_set(options, settings).locate(options.or_own)

@@ -118,6 +118,8 @@ class Entry:
     #: Which keys of `MethodSettings` it reads too.
     shared: str = ""
     uses_references: bool = False
+    #: Scores that a method's net gives each bin.
+    outputs: int = 1
     #: Constants that are no keys, and are stored with a run.
     tuning: Tuning | None = None
 
@@ -149,7 +151,7 @@ METHODS = {
     "supervised": Entry(
         "pulse.methods.baselines:Supervised", (PatchKeys,), _TARGETED, uses_references=True
     ),
-    "mixit": Entry("pulse.methods.baselines:Mixit", (PatchKeys,), _TARGETED),
+    "mixit": Entry("pulse.methods.baselines:Mixit", (PatchKeys,), _TARGETED, outputs=3),
     "noisy_target": Entry("pulse.methods.baselines:NoisyTarget", (PatchKeys,), _TARGETED),
 }
 NETS = {

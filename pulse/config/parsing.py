@@ -70,6 +70,11 @@ def _checked(entries: list[tuple[str, str, str]], known: Known) -> dict[str, Any
     return values
 
 
+def read_yaml(path: Path) -> dict[str, str]:
+    """Each key's text, unchecked. Imports no method or net."""
+    return {key.replace("-", "_"): text for _, key, text in _read_entries(path)}
+
+
 def write_yaml(path: Path, settings: Settings) -> None:
     write_text(path, yaml.safe_dump(settings.in_effect(), sort_keys=False))
 
@@ -82,13 +87,19 @@ class _Parser(ArgumentParser):
         raise PulseError(f"{message}; 'pulse train --help' lists the settings")
 
 
-def _read_conf(arguments: Sequence[str]) -> tuple[Known, dict[str, Any]]:
-    """The keys that there are, which depend on the method and the net, and the YAML's values."""
+def choosing_flags(arguments: Sequence[str]) -> dict[str, str]:
+    """Those of `--conf`, `--method` and `--net` that are given."""
     parser = _Parser()
     for name in ("conf", *TABLES):
         parser.add_argument(f"--{name}")
     flags = vars(parser.parse_known_args(list(arguments))[0])
-    entries = [] if flags["conf"] is None else _read_entries(Path(flags["conf"]))
+    return {name: text for name, text in flags.items() if text is not None}
+
+
+def _read_conf(arguments: Sequence[str]) -> tuple[Known, dict[str, Any]]:
+    """The keys that there are, which depend on the method and the net, and the YAML's values."""
+    flags = choosing_flags(arguments)
+    entries = _read_entries(Path(flags["conf"])) if "conf" in flags else []
     names = {key: text for _, key, text in entries} | {k: v for k, v in flags.items() if v}
     # Any other name is one of ours, or is refused with its line number.
     known = setting_fields(**{k: names[k].strip() for k in TABLES if ":" in names.get(k, "")})
@@ -116,6 +127,11 @@ def settings_help(arguments: Sequence[str]) -> str:
     return _flag_parser(*_read_conf(arguments)).format_help()
 
 
+def flag_values(arguments: Sequence[str]) -> dict[str, Any]:
+    """The keys that flags set, and `conf`."""
+    return vars(_flag_parser(*_read_conf(arguments)).parse_args(list(arguments)))
+
+
 def parse_settings(
     arguments: Sequence[str], warn: Callable[[str], object] | None = None
 ) -> Settings:
@@ -137,9 +153,13 @@ def parse_settings(
     return settings
 
 
+def keyword_flags(keywords: Mapping[str, object]) -> list[str]:
+    return [f"--{key}={value}" for key, value in keywords.items()]
+
+
 def keyword_settings(conf: Path, keywords: Mapping[str, object], caller: str) -> Settings:
     """A YAML, overridden by Python values that are checked as its lines are."""
     entries = [(caller, key, str(value)) for key, value in keywords.items()]
-    arguments = [f"--conf={conf}", *(f"--{key}={text}" for _, key, text in entries)]
+    arguments = [f"--conf={conf}", *keyword_flags(keywords)]
     _checked(entries, _read_conf(arguments)[0])
     return parse_settings(arguments, lambda text: warnings.warn(text, PulseWarning, stacklevel=5))

@@ -4,12 +4,23 @@ from dataclasses import Field, asdict, dataclass, field, fields
 from typing import Any, TypeVar
 
 from pulse.config.keys import GROUPS, METHODS, NETS, TABLES, PatchKeys, PuKeys, load_part
-from pulse.config.values import boolean, choice, choice_or_class, integer, number, setting, word_or
+from pulse.config.values import (
+    boolean,
+    choice,
+    choice_or_class,
+    hexadecimal,
+    integer,
+    number,
+    setting,
+    word_or,
+)
 from pulse.errors import PulseError
 
 Keys = TypeVar("Keys")
 #: These keys may be `auto`. Such a field holds 0 until `Scale.fit` has seen the recordings.
 AUTO_KEYS = ("sample_rate", "clip_samples", "n_fft", "hop_length")
+#: The `init_digest` of a run that starts from new weights.
+NO_MODEL = "none"
 
 
 @dataclass(frozen=True)
@@ -111,6 +122,9 @@ class TrainSettings:
     """The optimisation. A change to any of these but the length makes another experiment."""
 
     seed: int = setting(0, integer(0), "seed for weights, sampling and dropout")
+    init_digest: str = setting(
+        NO_MODEL, word_or(NO_MODEL, hexadecimal), "set by --init-model: a digest of its weights"
+    )
     batch_size: int = setting(256, integer(1), "examples a step, over all devices")
     epochs: int = setting(
         400, integer(1), "passes over the noisy clips, if steps is 0", is_length=True

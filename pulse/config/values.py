@@ -71,6 +71,12 @@ def boolean(text: str) -> bool:
     return words[text.strip().lower()]
 
 
+def hexadecimal(text: str) -> str:
+    if not re.fullmatch(r"[0-9a-f]+", text.strip()):
+        raise ArgumentTypeError(f"'{text}' is not a digest")
+    return text.strip()
+
+
 def word_or(word: str, otherwise: Parser) -> Parser:
     def parse(text: str) -> Any:
         try:

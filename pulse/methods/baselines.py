@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from pulse.config.keys import PatchKeys
+from pulse.config.keys import METHODS, PatchKeys
 from pulse.config.settings import Settings
 from pulse.data.features import TrainingData
 from pulse.data.sampling import draw_centres, random_frames
@@ -40,7 +40,7 @@ class Mixit(Method):
     """Mixture invariant training (Wisdom et al. 2020). The first of three outputs is the signal."""
 
     def plan(self, settings: Settings, data: TrainingData) -> list[ClipPhase]:
-        return [MixitPhase(build_net(settings, outputs=3), settings, data)]
+        return [MixitPhase(build_net(settings, METHODS["mixit"].outputs), settings, data)]
 
 
 class BaselinePhase(TargetedPhase):

@@ -41,6 +41,8 @@ class Experiment:
         self.curves = folder / "tensorboard"
         self.enhanced = self.results / "enhanced"
         self.config = folder / "config.yaml"
+        #: The settings of the last call, which may not have come to train.
+        self.settled = folder / ".settings.yaml"
         self._identity = folder / "identity.json"
         self._summary = folder / "training.json"
         #: There while a finished model is being trained further.
@@ -71,12 +73,34 @@ class Experiment:
         self.summary()
         return hashlib.sha256(self.model.read_bytes()).hexdigest()
 
+    def init_model(self, digest: str) -> Path:
+        """Its own copy of the model that it starts from."""
+        return self.folder / "init" / f"{digest}.pt"
+
+    def settings_as_begun(self) -> dict[str, Any]:
+        """Empty if training has not begun."""
+        return self._record.get("settings", {})
+
+    def later_keys(self) -> list[str]:
+        """The package's keys that did not yet exist when training began."""
+        from pulse.config.parsing import read_yaml
+
+        if not (record := self._record):
+            return []
+        # The identity leaves out the keys that may change, and the YAML those that nothing reads.
+        known = {*record["settings"], *(read_yaml(self.config) if self.config.exists() else ())}
+        known -= set(record.get("later_keys", ()))
+        return [key for key in setting_fields() if key not in known]
+
+    @property
+    def _record(self) -> dict[str, Any]:
+        return read_json(self._identity) if self.has_started and self._identity.exists() else {}
+
     def needs_training(self, settings: Settings, dump: Path) -> bool:
         """Whether there is training left to do. Raises if this is another experiment's tag."""
         wanted = _identity(settings, dump)
-        if not self.has_started or not self._identity.exists():
+        if not (saved := self._record):
             return True
-        saved = read_json(self._identity)
         # Keys that came after the experiment had their defaults in it.
         keys = setting_fields(settings.method.method, settings.net.net)
         before = {name: key.default for name, key in keys.items()} | saved["settings"]
@@ -119,7 +143,7 @@ class Experiment:
             logger.warning("%s: damaged, so it is rebuilt from its checkpoint", self.model)
         if self._summary.exists():
             self._unfinished.touch()
-        write_json(self._identity, _identity(settings, dump))
+        write_json(self._identity, _identity(settings, dump) | {"later_keys": self.later_keys()})
         write_yaml(self.config, settings)
 
     def finish_training(self, summary: dict[str, Any]) -> None:

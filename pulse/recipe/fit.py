@@ -11,8 +11,9 @@ from typing import Any
 import torch
 
 from pulse.config.keys import load_part
-from pulse.config.settings import Settings
+from pulse.config.settings import NO_MODEL, Settings
 from pulse.data.features import TrainingData
+from pulse.errors import PulseError
 from pulse.inference.harm import harm_in_words
 from pulse.inference.model import Model
 from pulse.methods.base import ClipPhase, Method, Report
@@ -20,6 +21,7 @@ from pulse.methods.checks import with_checks
 from pulse.nets import chosen_architecture
 from pulse.progress import Forecast
 from pulse.recipe.experiment import Experiment
+from pulse.recipe.init_model import InitModel
 from pulse.training.checkpoints import Checkpoints
 from pulse.training.curves import Curves
 from pulse.training.diagnosis import bandwidth_warnings, collapse_of
@@ -57,6 +59,8 @@ class Fit:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.train.seed)
             phases = [phase.to(ranks.device) for phase in plan_phases(settings, data)]
+        if settings.train.init_digest != NO_MODEL:
+            self._start_from_model(phases[-1])
         self.selection = self.method.selection(settings, data)
         self.model = Model(phases[-1].result, settings)
         checkpoints = Checkpoints(experiment.checkpoints)
@@ -66,6 +70,17 @@ class Fit:
         )
         self.report = Report()
         self._forecast = Forecast(phases[-1].steps)
+
+    def _start_from_model(self, phase: ClipPhase) -> None:
+        """A checkpoint then overrides it. Teachers and checks start anew, and so owe it nothing.
+
+        The model may erase this signal, and a first round that it labelled would never regain it.
+        """
+        if not (path := self.experiment.init_model(self.settings.train.init_digest)).exists():
+            raise PulseError(f"{path}: missing; give the model to start from as --init-model")
+        model = InitModel(path)
+        for net in (phase.net, phase.result):
+            model.load_into(net)
 
     def run(self, poll: Callable[[], Order]) -> bool:
         """Train, asking `poll` after each step. False if that stopped it."""

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from pulse.config.settings import Settings
+from pulse.config.settings import NO_MODEL, Settings
 from pulse.errors import PulseError
 from pulse.io.digests import digest
 from pulse.io.locks import exclusive
@@ -18,6 +18,10 @@ from pulse.recipe.stages import Cut, Dump, EnhanceSet
 
 logger = logging.getLogger(__name__)
 MAX_BAD_SHARE = 0.1
+_LOST_BAND = (
+    "The starting model works at %d Hz, so all sound above %g kHz will be removed, and these "
+    "recordings suit %d Hz. If your sound lies there, train without --init-model."
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,10 @@ class Pipeline:
                 "train_clean with train_noise"
             )
         data = adopt_sources(staging, self.root / "data", max_bad_share, self.settings)
-        if self.settings.has_auto:
+        if self.settings.train.init_digest != NO_MODEL:
+            if (suited := scale_of(data).rate) > (rate := self.settings.clips.sample_rate):
+                logger.warning(_LOST_BAND, rate, rate / 2000, suited)
+        elif self.settings.has_auto:
             logger.info("%s", scale_of(data).describe(self.settings))
         show_found_noise(data, self.experiment.folder / "found_noise")
         self._request.publish(data)

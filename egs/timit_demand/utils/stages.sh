@@ -4,12 +4,14 @@
 # open_experiment [DATA_VARIABLE...]
 # Check the options, lock exp/TAG, and set $exp, $results, $settings and $data_options.
 open_experiment() {
-    local name
+    local name conf_flag=--conf
     for name in stage stop_stage nj ngpu num_nodes; do
         [[ ${!name} =~ ^[0-9]+$ ]] || fail "--${name//_/-} takes a whole number, not '${!name}'"
     done
     [ "$stage" -le "$stop_stage" ] || fail "--stage $stage comes after the last stage, $stop_stage"
     [[ $nj -gt 0 && $num_nodes -gt 0 ]] || fail "--nj and --num-nodes must be 1 or more"
+    [ -n "$conf" ] || conf=conf/default.yaml conf_flag=--default-conf
+    [ -z "${init_model:-}" ] || from_caller init_model
     [ ! -f "$PULSE_CALLER/$conf" ] || from_caller conf
     if [[ ! -e $conf && $conf == conf/*.yaml ]]; then
         name=$("$PULSE_PYTHON" -c 'import pulse; print(*pulse.__path__)')/$conf
@@ -43,10 +45,11 @@ open_experiment() {
     if [ "$stage" -ge 4 ] && [ -f "$exp/config.yaml" ]; then
         pulse lock 9 "$exp"
         _no_effect "From stage 4 on, the settings are those that $exp was trained with" \
-            train_args prior seed sample_rate steps
+            train_args init_model prior seed sample_rate steps
         cp "$exp/config.yaml" "$settings"
     else
-        pulse locate "${_request[@]}" --lock 9 --settle "$settings" "--conf=$conf" \
+        pulse locate "${_request[@]}" --lock 9 --settle "$settings" "$conf_flag=$conf" \
+            ${init_model:+"--init-model=$init_model"} \
             "--train-args=${prior:+--prior $prior} ${seed:+--seed $seed} ${sample_rate:+--sample-rate $sample_rate} $train_args"
     fi
     if [ -t 2 ]; then PULSE_TERMINAL=$(tty <&2) && export PULSE_TERMINAL; fi
