@@ -7,7 +7,6 @@ import argparse
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,17 +25,17 @@ TUNED = {
     "pulse_unweighted": "--prior 0.7",  # The paper's, since the estimate is a share of magnitude.
     "pulse_unbiased": "",
 }
-CLIP_WISE = "--batch-size 4 --micro-batch 4 --steps 2800 --validations 14"
-#: The flags that undo each departure of pulse.yaml.
+CLIP_WISE = "--batch-size 4 --micro-batch 4 --steps 3000 --validations 20"
+#: The flags that undo each departure of pulse.yaml, and whether to try broadband noise too.
 DEPARTURES = {
-    "none": "",
-    "input_norm": "--input-norm none",
-    "init": "--init default",
-    "weight_scaling": "--weight-scaling none",
-    "prior": "--weight-scaling none --prior 0.7",
-    "prior_warmup": "--prior-warmup 0",
-    "optimizer": "--optimizer adam --learning-rate 0.0018",
-    "schedule": "--schedule constant",
+    "none": ("", True),
+    "input_norm": ("--input-norm none", True),
+    "init": ("--init default", True),
+    "weight_scaling": ("--weight-scaling none", False),
+    "prior": ("--weight-scaling none --prior 0.7", True),
+    "prior_warmup": ("--prior-warmup 0", True),
+    "optimizer": ("--optimizer adam --learning-rate 0.0018", False),
+    "schedule": ("--schedule constant", False),
 }
 # The paper's net takes longer over all the valid clips than over a short run's steps.
 _VALID_CLIPS = 46
@@ -78,16 +77,21 @@ class Bench:
 
     def departures(self) -> None:
         """On the valid split."""
-        show(("undone", "SI-SNRi (dB) at the last step"), self._departure_rows())
+        rows = (
+            [name, self._without(name, "demand"), self._without(name, "speech") if also else ""]
+            for name, (_, also) in DEPARTURES.items()
+        )
+        show(("undone", "demand", "speech"), rows)
 
-    def _departure_rows(self) -> Iterator[list[str]]:
-        for name, undone in DEPARTURES.items():
-            flags, tag = f"--steps {STEPS} --validations 1 {undone}", f"without-{name}"
-            options = ("--conf", "conf/pulse_cpu.yaml", "--tag", tag, "--stop-stage", "3")
-            self._call("./run.sh", *self._data("demand"), *options, "--train-args", flags)
-            history = read_json(self.work / "recipe/exp" / tag / "training.json")["history"]
-            score = history[-1].get("valid_si_snri")
-            yield [name, "silence" if score is None else f"{score:.2f}"]
+    def _without(self, departure: str, task: str) -> str:
+        """The SI-SNRi at the last step."""
+        flags = f"--steps {STEPS} --validations 1 {DEPARTURES[departure][0]}"
+        tag = f"without-{departure}" + f"-{task}" * (task != "demand")
+        options = ("--conf", "conf/pulse_cpu.yaml", "--tag", tag, "--stop-stage", "3")
+        self._call("./run.sh", *self._data(task), *options, "--train-args", flags)
+        history = read_json(self.work / "recipe/exp" / tag / "training.json")["history"]
+        score = history[-1].get("valid_si_snri")
+        return "silence" if score is None else f"{score:.2f}"
 
     def _sweep(self, task: str, conf: str, seeds: str, flags: str = "", steps: int = 0) -> None:
         options = ["--name", task, "--confs", conf, "--seeds", seeds, "--train-args", flags]

@@ -93,6 +93,7 @@ class Tagging(ClipPhase):
 
 class Extractor(open_remix.OpenStudent):
     net: GatedNet
+    average: GatedNet
     #: The noise is the rest of the corpus, and needs no residuals.
     augmentations = tuple(
         step

@@ -103,7 +103,10 @@ def _take_sample(sets: Sets, staging: Path, settings: Settings, has_pauses: bool
     from pulse.data.survey import survey
 
     def most_seconds(scale: Scale) -> float:
-        clips = scale.fit(settings).clips
+        # A length that is set in samples and in seconds agrees with itself only at the true rate.
+        seconds = settings.seconds
+        timed = {"clip_samples": seconds.clip_seconds, "n_fft": seconds.frame_seconds}
+        clips = scale.fit(settings.changed(**{key: "auto" for key in timed if timed[key]})).clips
         return clips.max_clips * clips.clip_samples / clips.sample_rate
 
     listings = {
