@@ -131,7 +131,9 @@ def test_detected_events_read_back_as_labels(tmp_path, form):
 def test_labels_mark_a_call_and_not_the_noise(enhance, tmp_path):
     audio = 0.2 * noise(9, 1)
     audio[4 * RATE : 5 * RATE] += calls(1, 3)
-    enhance(write(tmp_path / "a.wav", audio), tmp_path / "b.wav", "--labels", "audacity")
+    # After so few steps, the model lets the stream's splashes through.
+    options = "--labels", "audacity", "--label-threshold", 0.6
+    enhance(write(tmp_path / "a.wav", audio), tmp_path / "b.wav", *options)
     (events,) = read_labels(tmp_path / "b.labels.txt").events.values()
     assert events and all(3.9 < event.start < event.end < 5.1 for event in events)
 

@@ -6,6 +6,7 @@ from types import ModuleType
 
 import numpy as np
 import pytest
+import torch
 from helpers import RATE, TINY, calls, noise, write
 
 from pulse.config.settings import StftSettings
@@ -70,17 +71,28 @@ def test_each_form_has_the_confidence_and_reads_back(tmp_path, form):
     assert "signal" in (events[0].label, *events[0].aliases)
 
 
-def test_the_options_reach_the_file(pulse, model, tmp_path):
+@pytest.mark.parametrize("single_calls", [True, False])
+def test_the_options_reach_the_file(pulse, model, tmp_path, single_calls):
+    content = torch.load(model, weights_only=True)
+    del content["events"]
+    if not single_calls:
+        del content["settings"]["single_calls"]
+    torch.save(content, model := tmp_path / "model.pt")
     audio = 0.2 * noise(6, 1)
     audio[RATE : 2 * RATE] += calls(1, 3)
     audio[4 * RATE : 5 * RATE] += calls(1, 3)
     command = ("enhance", "--model", model, write(tmp_path / "a.wav", audio), tmp_path / "b.wav")
 
+    events = tmp_path / "b.events.tsv"
+
     def count(*options):
         assert pulse(*command, "--labels", "dcase", *options)[0] == 0
-        return len(read_labels(tmp_path / "b.events.tsv").events["b.wav"])
+        return len(read_labels(events).events["b.wav"])
 
     assert count() >= 2 and count("--label-gap", 5) == 1 and count("--label-threshold", 1) == 0
+    count()
+    decimals = {len(line.rpartition(".")[2]) for line in events.read_text().splitlines()[1:]}
+    assert (decimals == {2}) != single_calls
     assert "are for --labels" in pulse(*command, "--label-gap", 5)[2]
 
 
@@ -90,6 +102,14 @@ def test_overlap_pairs_each_event_once():
     scores = score_events([(labels, found), ([], [(1, 2, 0.6)])], Matching(gap=0.5), 0.5)
     assert list(scores["overlap"].values()) == [4, 5, 2 / 5, 2 / 4, 4 / 9]
     assert (scores["thresholds"]["0.3"], scores["thresholds"]["0.7"]) == (6 / 10, 4 / 8)
+
+
+def test_frames_are_counted_and_a_long_recording_is_matched_in_parts():
+    labels = [(n, n + 0.2) for n in range(1000)] + [(0.1, 0.3)]
+    found = [(n + 0.1, n + 0.3, 1) for n in range(500, 1100)]
+    scores = score_events([(labels, found)], Matching(gap=0), 0.5)
+    assert list(scores["overlap"].values())[:3] == [1001, 600, 500 / 600]
+    assert list(scores["frames"].values())[:3] == [20_010, 12_000, 5000 / 12_000]
 
 
 def test_edges_and_segments_agree_with_sed_eval(need, monkeypatch):

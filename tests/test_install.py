@@ -123,5 +123,7 @@ except pulse.PulseError as error:
 def test_the_command_enhances_a_folder_with_no_torch(without_torch, model, tmp_path):
     for name in ("a.wav", "b.flac"):
         write(tmp_path / "in" / name, np.stack([calls(1), noise(1)], 1) / 2, 48_000, "PCM_16")
-    options = ("--model", model, "--labels", "audacity")
+    options = ("--model", model, "--labels", "audacity", "--removed", "removed.csv")
     assert "2 of 2" in without_torch("-m", "pulse", "enhance", *options, "in", "out").stderr
+    said = without_torch("-m", "pulse", "detect", "--model", model, "in", "events.csv").stderr
+    assert "events of 2 files" in said

@@ -38,14 +38,12 @@ def test_the_report_shows_and_plays_from_one_file(browser, finished, tmp_path):
     browser.get((tmp_path / "report.html").as_uri())
     mean = finished.results("a")["summary"]["si_snri"]["output"]["mean"]
     assert f"{mean:.2f} ±" in each(browser, "table", "e.innerText")[0]
-    assert [title.split(":")[0] for title in each(browser, "h3", "e.innerText")] == [
-        "Best",
-        "Median",
-        "Worst",
-    ]
-    assert each(browser, "img", "e.naturalWidth") == [1100] * 4
+    removed = min(3, len(finished.results("a")["removed"]))
+    titles = [title.split(":")[0] for title in each(browser, "h3", "e.innerText")]
+    assert titles == ["Removed"] * removed + ["Best", "Median", "Worst"]
+    assert each(browser, "img", "e.naturalWidth") == [1100] * (4 + removed)
     each(browser, "audio", "void e.play()")
-    wait_until(lambda: each(browser, "audio", "e.ended && e.duration") == [1] * 9, 30)
+    wait_until(lambda: each(browser, "audio", "e.ended && e.duration") == [1] * 3 * len(titles), 30)
     assert browser.get_log("browser") == []
 
 

@@ -1,5 +1,6 @@
 """The default keeps what it has never heard, and a model that erases a sound says so."""
 
+import csv
 import json
 import os
 import re
@@ -80,6 +81,11 @@ def recipe(tmp_path_factory):
     return recipe
 
 
+def dump_of(recipe):
+    """The default's; `pulse_remix` has another."""
+    return next((recipe / "dump").glob("*-no-offset"))
+
+
 def kept_share(recipe, tag):
     noisy, sound = with_grunts(3, 0, 3)
     return np.dot(Enhancer(recipe / f"exp/{tag}/model.pt")(noisy, RATE), sound) / sound.dot(sound)
@@ -114,6 +120,20 @@ def test_enhance_names_the_file_and_the_time(recipe, pulse, tmp_path):
     assert "unlike" not in enhance("default", "d")
 
 
+def test_enhance_ranks_what_it_removed_even_after_a_run_without_the_list(recipe, pulse, tmp_path):
+    write(tmp_path / "in/grunt.wav", with_grunts(9, 5, 6)[0])
+    write(tmp_path / "in/call.wav", whistles(9, 50) + wind(9, 903))
+    folders, table = (tmp_path / "in", tmp_path / "out"), tmp_path / "removed.csv"
+    command = "enhance", "--model", recipe / "exp/pulse_remix/model.pt", *folders
+    pulse(*command)
+    for is_resumed in (False, True):
+        assert ("finished by an earlier" in pulse(*command, "--removed", table)[2]) == is_resumed
+        first, *_ = rows = list(csv.DictReader(table.read_text().splitlines()))
+        assert first["file"].endswith("grunt.wav") and 4.9 < float(first["start"]) < 6
+        assert float(first["low_hz"]) < 400 and float(first["loss_db"]) > 10
+        assert sum(float(row["end"]) - float(row["start"]) for row in rows) < 1.8
+
+
 def test_a_model_with_no_harm_net_enhances_alike_and_says_nothing(recipe, pulse, tmp_path):
     content = torch.load(recipe / "exp/pulse_remix/model.pt", weights_only=True)
     del content["extras"]
@@ -140,10 +160,21 @@ def test_the_report_and_the_summary_tell_of_harm(recipe):
         for tag in ("pulse_remix", "default")
     ]
     assert lost[0] > lost[1] + 0.1
+    assert narrow["run"]["faintest_snr_db"] > default["run"]["faintest_snr_db"] + 3
+    top = narrow["removed"][0]
+    assert top["file"].endswith(">.wav") and 0.9 < top["start"] < 2 and top["low_hz"] < 400
+    assert page.count("<h3>Removed") == 3
+    for name in ("RESULTS.md", "report.html"):
+        text = (recipe / "exp/default" / name).read_text()
+        assert "The model loses most test sounds that are fainter than" in text
+        assert "In 0 of" not in text and "suspect_clips" not in text.replace("\\", "")
 
 
 def test_a_sound_that_validation_missed_is_no_collapse(recipe):
-    model, noisy = Model.load(recipe / "exp/default/model.pt"), TrainingData.open(recipe.dump).noisy
+    model, noisy = (
+        Model.load(recipe / "exp/default/model.pt"),
+        TrainingData.open(dump_of(recipe)).noisy,
+    )
     nothing_kept = Validation([0.0], 0.0, 0.0)
     assert collapse_of(model, noisy, nothing_kept) is None
     model.net.head.bias.data[::3] += 100
@@ -151,7 +182,7 @@ def test_a_sound_that_validation_missed_is_no_collapse(recipe):
 
 
 def fit(recipe, folder, flags, order=Order.GO_ON):
-    data, experiment = TrainingData.open(recipe.dump), Experiment(folder)
+    data, experiment = TrainingData.open(dump_of(recipe)), Experiment(folder)
     Fit(settings("default", f"{SMALL} {flags}"), data, experiment, Ranks()).run(lambda: order)
     return experiment
 
@@ -170,15 +201,15 @@ def test_a_short_run_that_is_made_longer_gains_the_check_for_harm(recipe, tmp_pa
 def test_a_changed_constant_makes_another_experiment(recipe, tmp_path):
     chosen, experiment = settings("default", f"{SMALL} --steps {STEPS}"), Experiment(tmp_path)
     shutil.copytree(recipe / "exp/default", tmp_path, dirs_exist_ok=True)
-    assert not experiment.needs_training(chosen, recipe.dump)
+    assert not experiment.needs_training(chosen, dump_of(recipe))
     path = tmp_path / "identity.json"
     path.write_text(path.read_text().replace('"mask_gate": 0.08', '"mask_gate": 0.5'))
     with pytest.raises(PulseError, match=r"mask_gate in config/tuning.py was 0.5 and is now 0.08"):
-        experiment.needs_training(chosen, recipe.dump)
+        experiment.needs_training(chosen, dump_of(recipe))
 
 
 def test_an_augmentation_is_one_more_entry_of_the_list(recipe, monkeypatch):
-    *_, student = plan_phases(settings("default", SMALL), TrainingData.open(recipe.dump))
+    *_, student = plan_phases(settings("default", SMALL), TrainingData.open(dump_of(recipe)))
 
     def mute_noise(mix):
         mix.noise = np.zeros(mix.noise.shape) * mix.noise
@@ -190,7 +221,7 @@ def test_an_augmentation_is_one_more_entry_of_the_list(recipe, monkeypatch):
 
 
 def test_residual_noise_is_what_the_mask_removes_and_starts_in_the_fourth_round(recipe):
-    data = TrainingData.open(recipe.dump)
+    data = TrainingData.open(dump_of(recipe))
     *_, student = plan_phases(settings("default", f"{SMALL} --teacher filter"), data)
 
     def residuals():
@@ -210,7 +241,7 @@ def test_residual_noise_is_what_the_mask_removes_and_starts_in_the_fourth_round(
 
 def test_a_rare_sound_gets_a_warning(recipe):
     flags = f"{SMALL} --teacher filter --steps 300"
-    *_, student = plan_phases(settings("default", flags), TrainingData.open(recipe.dump))
+    *_, student = plan_phases(settings("default", flags), TrainingData.open(dump_of(recipe)))
     for share, expected in ((0.9, []), (0.2, ["is rare"]), (0.01, ["sound alike"])):
         student.targets.share = share
         starts = [warning.split(":")[0] for warning in student.report().warnings]

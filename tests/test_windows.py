@@ -171,6 +171,8 @@ def test_the_other_commands(python, model):
     assert soundfile.info("piped.wav").frames == 4 * RATE
     pulse("score", "--noisy", source, "--enhanced", "piped.wav", "--clean", source, "--out", OUT)
     assert json.loads(Path(OUT, "results.json").read_text())["clips"]
+    pulse("detect", "--model", model, NOISY, "表.csv")
+    assert "4 files were finished" in pulse("detect", "--model", model, NOISY, "表.csv")
     pulse("export", "--model", model, "モデル.onnx")
     assert Path("モデル.onnx").stat().st_size
     Path(NOISE, "壊れた.wav").write_text("not audio")

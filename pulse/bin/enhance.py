@@ -4,20 +4,23 @@ The output keeps the input's length, rate, channels, level, metadata and folder 
 For one file, IN or OUT may be - for standard input or output. With both, a live model writes
 as the audio arrives. A run over many files uses every core, and resumes.
 A file in an output's place is kept as NAME.~1~, unless it is an earlier output of the same input.
-A warning names the times at which the model removed a sound that is unlike its noise.
+A warning names the times at which the model removed a loud sound that is unlike its noise.
+Fainter losses get no warning: --removed lists the most prominent sounds that went.
 A bad file is named and passed over, and the exit status is then 1.
 """
 
 import logging
 import os
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from contextlib import nullcontext
+from dataclasses import replace
 from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pulse.audio.folders import has_media_suffix
-from pulse.config.values import number
+from pulse.config.values import number, output_path
 from pulse.data.datadir import is_datadir
 from pulse.errors import PulseError, some
 from pulse.inference.claims import claiming
@@ -25,19 +28,21 @@ from pulse.inference.detection import LABEL_SUFFIXES, Criteria
 from pulse.inference.harm import ADVICE
 from pulse.inference.output_files import stated_method
 from pulse.inference.outputs import Target, plan_targets
+from pulse.inference.sound_tables import Journal, check_table, journal_of
 from pulse.io.digests import digest
 from pulse.resources import keep_freed_memory, keep_to_one_cpu, limit_torch_threads, usable_cpus
 from pulse.workers import for_each_file
 
 if TYPE_CHECKING:
     from pulse.inference.file_enhancer import Outcome
+    from pulse.inference.model import Model
 
 logger = logging.getLogger(__name__)
 _MOST_OTHER_FILES_READ = 100
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--model", type=Path, required=True, help="exp/TAG/model.pt")
+    add_model_options(parser)
     parser.add_argument("source", metavar="IN")
     parser.add_argument("out", metavar="OUT")
     parser.add_argument("--mask", choices=("soft", "binary"), help="by default, the model's own")
@@ -51,18 +56,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--labels", choices=LABEL_SUFFIXES, help="write the detected events beside each output"
     )
+    add_event_options(parser)
     parser.add_argument(
-        "--label-threshold",
-        type=number(0, 1),
-        default=Criteria.threshold,
-        metavar="C",
-        help="the least confidence of an event, from 0 to 1 (default: %(default)s)",
-    )
-    parser.add_argument(
-        "--label-gap",
-        type=number(0),
-        metavar="S",
-        help="sounds closer than this are one event; 0.5 s for speech and birds",
+        "--removed",
+        type=output_path,
+        metavar="TABLE.csv",
+        help="list the most prominent sounds that were removed, with file, time, band and loss",
     )
     parser.add_argument(
         "--keep-above-band",
@@ -77,49 +76,83 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--piece-seconds", type=number(0), metavar="S", help="affects memory, not the result"
     )
+
+
+def add_model_options(parser: ArgumentParser) -> None:
+    parser.add_argument("--model", type=Path, required=True, help="exp/TAG/model.pt")
     parser.add_argument("--device", default="cpu", help="a torch device, such as cuda")
     parser.add_argument("--net", metavar="MODULE:CLASS", help="allow the import of your own net")
 
 
-def run(options: Namespace) -> int:
-    criteria = Criteria(options.label_threshold, options.label_gap)
-    if criteria != Criteria() and not options.labels:
-        raise PulseError("--label-threshold and --label-gap are for --labels; add it")
+def add_event_options(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--label-threshold",
+        type=number(0, 1),
+        metavar="C",
+        help="the least confidence of an event; by default 0.5, or what the model learnt",
+    )
+    parser.add_argument(
+        "--label-gap",
+        type=number(0),
+        metavar="S",
+        help="join calls that lie closer than this; 0.5 s joins a bird's syllables into songs",
+    )
+
+
+def load_model(options: Namespace) -> "Model":
+    # Only now that the paths have been checked, since this is slow to import.
+    from pulse.inference.model import Model
+
     if options.model.suffix == ".onnx":
         raise PulseError(f"{options.model}: ONNX is for other programs; give exp/TAG/model.pt")
-    suffix = LABEL_SUFFIXES.get(options.labels)
-    targets = plan_targets(options.source, options.out, options.noise_out, suffix)
-    # After the paths have been checked, since these are slow to import.
-    from pulse.inference.file_enhancer import FileEnhancer
-    from pulse.inference.live_pipe import can_run_live, enhance_live
-    from pulse.inference.model import Model
-    from pulse.inference.streaming import Streamer
-
     _check_device(options.device)
     keep_freed_memory()
+    model = Model.load(options.model, options.device, options.net)
+    limit_torch_threads()
+    return model
+
+
+def run(options: Namespace) -> int:
+    event_options = options.label_threshold, options.label_gap
+    if Criteria().changed(*event_options) != Criteria() and not options.labels:
+        raise PulseError("--label-threshold and --label-gap are for --labels; add it")
+    suffix = LABEL_SUFFIXES.get(options.labels)
+    targets = plan_targets(options.source, options.out, options.noise_out, suffix)
+    if options.removed:
+        check_table(options.removed, [target.source for target in targets])
+    model = load_model(options)
+    from pulse.inference.file_enhancer import FileEnhancer
+    from pulse.inference.live_pipe import can_run_live, enhance_live
+    from pulse.inference.streaming import Streamer
+
     streamer = Streamer(
-        Model.load(options.model, options.device, options.net),
+        model,
         options.mask,
         options.max_attenuation_db,
         options.keep_above_band,
         options.piece_seconds,
         options.link_channels,
     )
-    limit_torch_threads()
     outcomes: list[Outcome | PulseError]
     if can_run_live(streamer, targets[0]):
+        if options.removed:
+            raise PulseError("--removed ranks the sounds of a whole recording; give IN as a file")
         # Threads that wait for each other would make the delay uneven.
         keep_to_one_cpu()
         outcomes = [enhance_live(streamer)]
     else:
+        criteria = model.criteria.changed(*event_options)
         enhance = FileEnhancer(streamer, options.model, options.labels, criteria)
         cores = usable_cpus() if options.device == "cpu" else 1
         is_many = targets[0].resumes
         roots = [Path(out) for out in (options.out, options.noise_out) if out and is_many]
         tree = os.path.isdir(options.source) and not is_datadir(Path(options.source))
         key = digest(enhance.method, tree and os.path.realpath(options.source))
-        with claiming(targets, roots, key):
-            outcomes = for_each_file(enhance, targets, cores)
+        listing = journal_of(options.removed) if options.removed else nullcontext()
+        with claiming(targets, roots, key), listing as journal:
+            outcomes = for_each_file(replace(enhance, journal=journal), targets, cores)
+            if journal:
+                _list_removed(journal, targets, _failed(targets, outcomes), options)
         if is_many:
             _warn_of_older_outputs(targets, _failed(targets, outcomes), enhance.method)
     return _sum_up(targets, outcomes, streamer.model.sample_rate, options)
@@ -141,6 +174,20 @@ def _check_device(device: str) -> None:
 
 def _failed(targets: list[Target], outcomes: "list[Outcome | PulseError]") -> list[Target]:
     return [t for t, end in zip(targets, outcomes, strict=True) if isinstance(end, PulseError)]
+
+
+def _list_removed(
+    journal: Journal, targets: list[Target], failed: list[Target], options: Namespace
+) -> None:
+    from pulse.inference.file_enhancer import write_removed
+
+    bad = set(failed)
+    if done := [target.source for target in targets if target not in bad]:
+        count = write_removed(journal, options.removed, done)
+        logger.info(
+            "%s lists the %d most prominent sounds that were removed. Fainter ones may be gone too",
+            *(options.removed, count),
+        )
 
 
 def _warn_of_older_outputs(targets: list[Target], failed: list[Target], method: str) -> None:

@@ -25,7 +25,8 @@ COMMANDS = {
     "validate": "open the audio of a folder or data directory, and list every problem",
     "check": "try the launcher, the shared folder and each device, before a long job does",
     "enhance": "remove the noise from a file, a folder or a wav.scp",
-    "score": "score enhanced audio, and write a table and a report (stage 5)",
+    "detect": "write one table of the events in a file, a folder or a wav.scp",
+    "score": "score enhanced audio or a table of events, and write a report (stage 5)",
     "export": "write a model as ONNX",
     "gather": "join the results of several experiments in one table",
     "clean": "list, or remove, the entries of data/ and dump/ that no experiment uses",
@@ -45,7 +46,7 @@ STEPS = {
 #: These are functions of steps.py. Every other command is a module of its own.
 _THIN_STEPS = ("locate", "adopt", "cut", "dump", "enhance_set")
 #: These name all that a signal must undo, and so need not unwind.
-_EXIT_ON_SIGNALS = ("enhance", "validate")
+_EXIT_ON_SIGNALS = ("enhance", "detect", "validate")
 #: These serve run.sh and its launchers.
 _UNIX_ONLY = ("new-recipe", "check", "lock", "launch")
 _BROKEN_PIPE = 141  # 128 + SIGPIPE
@@ -154,7 +155,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Read when torch loads. A thread that spins while it waits can hold the very core that its
     # partner needs, and beside a busy process a step then takes tens of times as long.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
-    if name == "enhance":  # Read when numpy loads. Its products are small, and workers many.
+    if name in ("enhance", "detect"):
+        # Read when numpy loads. Its products are small, and workers many.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     return reporting_errors(name, lambda: dispatch(name, arguments))
 

@@ -1,6 +1,7 @@
-"""Score enhanced audio, and write RESULTS.md, results.json and report.html.
+"""Score enhanced audio or detected events, and write RESULTS.md, results.json and report.html.
 
   pulse score --noisy PATH --enhanced PATH [--clean PATH] --out FOLDER
+  pulse score --events TABLE.csv --recordings FOLDER --labels PATH [--target CLASS] [--out FOLDER]
   pulse score --clips FOLDER --exp FOLDER                  (stage 5 of a recipe)
 
 A PATH is a folder, a data directory, an scp table or one file. Clips pair by name.
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from pulse.audio.sources import STANDARD_STREAM
 from pulse.bin.options import add_array_options, run_array
-from pulse.config.values import boolean
+from pulse.config.values import boolean, number
 from pulse.errors import PulseError
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.score_stage import ScoreSet
@@ -29,6 +30,9 @@ _PATHS = {
     "--noise": "noise alone, to measure its suppression",
     "--enhanced-noise": "that noise, enhanced",
     "--out": "folder for the results; without it, they are only printed",
+    "--events": "a table from pulse detect",
+    "--recordings": "the folder that it was made from",
+    "--labels": "your own times of events, in any form that run.sh takes",
     "--clips": "what stage 1 wrote",
     "--exp": "what stages 3 and 4 wrote",
 }
@@ -56,10 +60,29 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="MODEL",
         help="a Hugging Face recogniser: adds word error rates, for input with a Kaldi 'text'",
     )
+    group = parser.add_argument_group("for --events")
+    group.add_argument("--target", action="append", default=[], help="the classes that count")
+    group.add_argument("--label-column", help="the column that holds the classes")
+    group.add_argument("--columns", help="the labels' columns, as for run.sh")
+    group.add_argument(
+        "--label-gap",
+        type=number(0),
+        default=0.0,
+        metavar="S",
+        help="join labels that lie closer than this, if pulse detect joined calls",
+    )
+    group.add_argument(
+        "--unlabelled",
+        choices=("skip", "noise"),
+        default="skip",
+        help="what a recording that no label mentions is (default: skip)",
+    )
     add_array_options(parser)
 
 
 def run(options: Namespace) -> int:
+    if options.events or options.recordings or options.labels:
+        return _score_events(options)
     metrics = choose_metrics(options.speech, options.extras)
     if options.clips and options.exp:
         # A failed clip is in the results, which run.sh must go on to show.
@@ -77,6 +100,23 @@ def run(options: Namespace) -> int:
     for table in use_tables({"word_errors": error_rates(clips)}):
         print(f"\n{table.markdown()}")
     return 1 if any(clip["failed"] for clip in clips) else 0
+
+
+def _score_events(options: Namespace) -> int:
+    from pulse.data.events import EventOptions
+    from pulse.scoring.event_table import judge_table, score_table
+    from pulse.scoring.tables import use_tables
+
+    if not (options.events and options.recordings and options.labels):
+        raise PulseError("--events, --recordings and --labels go together; give all three")
+    reading = EventOptions(
+        options.target, None, options.unlabelled == "noise", options.label_column, options.columns
+    )
+    judged = judge_table(options.events, options.recordings, options.labels, reading)
+    out = None if str(options.out) == STANDARD_STREAM else options.out
+    (table,) = use_tables(score_table(options.events.name, judged, options.label_gap, out))
+    print(f"{table.markdown()}\n\n{table.note}")
+    return 0
 
 
 def _pairs(options: Namespace) -> list["Pair"]:

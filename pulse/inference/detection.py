@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pulse.config.scale import USUAL_FRAME
 from pulse.dsp.masking import SOFT
-from pulse.errors import printable
+from pulse.errors import PulseError, printable
 from pulse.io.files import write_text_keeping
 
 # Write detected events for Audacity, for Raven, or as a DCASE table.
@@ -19,10 +19,10 @@ LABEL_SUFFIXES = {
     "raven": ".Table.1.selections.txt",
     "dcase": ".events.tsv",
 }
-_RAVEN_HEADER = (
+RAVEN_COLUMNS = (
     "Selection\tView\tChannel\tBegin Time (s)\tEnd Time (s)\tLow Freq (Hz)\tHigh Freq (Hz)\t"
     "Annotation\tConfidence"
-)
+).split("\t")
 
 
 @dataclass(frozen=True)
@@ -36,14 +36,33 @@ class Detection:
     confidence: float = 0.0
 
 
-def write_events(path: Path, form: str, events: Sequence[Detection], recording: str) -> None:
-    lines = _lines(form, events, printable(recording))
+@dataclass(frozen=True)
+class Criteria:
+    #: The least confidence of an event.
+    threshold: float = 0.5
+    #: Sounds that lie closer than this, in seconds, are one event. None suits the model.
+    gap: float | None = None
+    #: The events' class.
+    label: str = "signal"
+
+    def changed(self, threshold: float | None, gap: float | None) -> "Criteria":
+        """None leaves a value as it is."""
+        if not (0 <= (threshold or 0) <= 1 and (gap or 0) >= 0):
+            raise PulseError("give a threshold from 0 to 1, and a gap of 0 s or more")
+        threshold = self.threshold if threshold is None else threshold
+        return replace(self, threshold=threshold, gap=self.gap if gap is None else gap)
+
+
+def write_events(
+    path: Path, form: str, events: Sequence[Detection], recording: str, label: str = Criteria.label
+) -> None:
+    lines = _lines(form, events, printable(recording), printable(label))
     write_text_keeping(path, "".join(f"{line}\n" for line in lines))
 
 
-def _lines(form: str, events: Sequence[Detection], recording: str) -> Iterator[str]:
+def _lines(form: str, events: Sequence[Detection], recording: str, label: str) -> Iterator[str]:
     if form == "raven":
-        yield _RAVEN_HEADER
+        yield "\t".join(RAVEN_COLUMNS)
     if form == "dcase":
         yield "filename\tonset\toffset\tevent_label\tconfidence"
         if not events:
@@ -53,16 +72,16 @@ def _lines(form: str, events: Sequence[Detection], recording: str) -> Iterator[s
             f"{event.start:.6f}\t{event.end:.6f}",
             f"{event.low_hz:.1f}\t{event.high_hz:.1f}",
         )
-        confidence = f"{event.confidence:.2f}"
+        confidence = np.format_float_positional(event.confidence, min_digits=2)
         if form == "raven":
-            yield f"{number}\tSpectrogram 1\t1\t{times}\t{band}\tsignal\t{confidence}"
+            yield f"{number}\tSpectrogram 1\t1\t{times}\t{band}\t{label}\t{confidence}"
         elif form == "dcase":
-            yield f"{recording}\t{times}\tsignal\t{confidence}"
+            yield f"{recording}\t{times}\t{label}\t{confidence}"
         else:
-            yield f"{times}\tsignal, {confidence}\n\\\t{band}"
+            yield f"{times}\t{label}, {confidence}\n\\\t{band}"
 
 
-# Read sound events off the mask.
+# The events of a model without `single_calls`: runs of calls, rated against their recording.
 #
 # The evidence in a bin is the log of its power over the noise there, times the square of its mask.
 # Bins of noise give none, so neither the rate nor the number of bins matters.
@@ -84,14 +103,6 @@ _GAP_SECONDS = 0.5
 def pace(frame_seconds: float) -> float:
     """How slow a sound is that has such frames: 1 for speech and birds, at any usual rate."""
     return 1.0 if 0.01 <= frame_seconds <= 0.1 else frame_seconds / USUAL_FRAME
-
-
-@dataclass(frozen=True)
-class Criteria:
-    #: The least confidence of an event.
-    threshold: float = 0.5
-    #: Sounds that lie closer than this, in seconds, are one event. None suits the frame.
-    gap: float | None = None
 
 
 class EventDetector:
@@ -127,9 +138,12 @@ class EventDetector:
         found = (self._event(frames, *span) for span in self._spans(frames[:, 0]))
         return [replace(e, end=min(e.end, seconds)) for e in found if e.start < seconds]
 
+    def events(self, seconds: float) -> list[Detection]:
+        """Of any confidence."""
+        return with_confidence(self.finish(seconds))
+
     def write(self, path: Path, form: str, seconds: float, recording: str = "") -> None:
-        events = with_confidence(self.finish(seconds))
-        sure = [event for event in events if event.confidence >= self._criteria.threshold]
+        sure = [e for e in self.events(seconds) if e.confidence >= self._criteria.threshold]
         write_events(path, form, sure, recording or path.name.removesuffix(LABEL_SUFFIXES[form]))
 
     def _judge(self, waiting: np.ndarray, least: int) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from pulse.errors import PulseError
+from pulse.inference.events import COLUMNS, cells, confident, find_events
 from pulse.inference.harm import Suspect
 from pulse.inference.live import LiveFilter
 from pulse.inference.model import Model
@@ -65,21 +66,31 @@ class Enhancer:
         if not isinstance(audio, np.ndarray):
             enhanced = self(_as_array(audio), rate)
             return audio.new_tensor(enhanced)
-        _check_array(audio, rate)
-        columns = np.atleast_2d(audio).T.astype(np.float32, copy=False)
-        return self._enhance(columns, int(rate)).T.reshape(audio.shape).astype(audio.dtype)
+        columns = self._enhance(_columns(audio, rate), int(rate))
+        return columns.T.reshape(audio.shape).astype(audio.dtype)
 
     def suspects(self, audio: Audio, rate: int) -> list[Suspect] | None:
-        """The stretches from which enhancing removes sound that is unlike the model's noise.
+        """The stretches from which enhancing removes a loud sound that is unlike the model's noise.
 
         Each has a `start` and an `end` in seconds. None if the model has no check for harm.
         """
         if not self._streamer.model.harm_net:
             return None
-        array = audio if isinstance(audio, np.ndarray) else _as_array(audio)
-        _check_array(array, rate)
-        columns = np.atleast_2d(array).T.astype(np.float32, copy=False)
-        return self._streamer.watched(columns, int(rate))[1].suspects()
+        return self._streamer.watched(_columns(audio, rate), int(rate))[1].suspects()
+
+    def events(
+        self, audio: Audio, rate: int, *, threshold: float | None = None, gap: float | None = None
+    ) -> list[dict[str, Any]]:
+        """The rows that `pulse detect` would write, in a form that `pandas.DataFrame` takes.
+
+        Each has `start` and `end` in seconds, `low_hz`, `high_hz`, `class` and `confidence`.
+        `threshold` is the least confidence, and calls closer than `gap` seconds are joined.
+        """
+        columns = _columns(audio, rate)
+        criteria = self._streamer.model.criteria.changed(threshold, gap)
+        found = find_events(self._streamer, criteria, lambda a, b: columns[a:b], int(rate))
+        rows = (cells(event, criteria.label) for event in confident(found, criteria))
+        return [dict(zip(COLUMNS, row, strict=True)) for row in rows]
 
     def live(self, rate: int, channels: int = 1) -> "LiveStream":
         """Start enhancing a recording block by block. The model must be a live one."""
@@ -126,6 +137,13 @@ class LiveStream:
             raise PulseError("this stream has finished; start another with live()")
         self._is_finished = is_last
         return np.concatenate([self._ready, self._live(rows, is_last)], 1)
+
+
+def _columns(audio: Any, rate: int) -> np.ndarray:
+    """Checked, as (samples, channels)."""
+    array = audio if isinstance(audio, np.ndarray) else _as_array(audio)
+    _check_array(array, rate)
+    return np.atleast_2d(array).T.astype(np.float32, copy=False)
 
 
 def _as_array(audio: Any) -> np.ndarray:

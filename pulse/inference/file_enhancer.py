@@ -1,6 +1,7 @@
 """Enhance a file, keeping its length, sample rate, channels, level and metadata."""
 
 import logging
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import astuple, dataclass, field, fields
 from functools import cached_property
@@ -16,10 +17,13 @@ from pulse.audio.sources import ByteRange, open_bytes
 from pulse.audio.writer import Encoding, choose_encoding
 from pulse.errors import PulseError
 from pulse.inference.claims import scratch_for
-from pulse.inference.detection import Criteria, EventDetector
+from pulse.inference.detection import Criteria, write_events
+from pulse.inference.events import confident, event_finder
 from pulse.inference.harm import HarmWatch, Suspect, name_times
 from pulse.inference.output_files import Job, OutputFile, checksum, job_of
 from pulse.inference.outputs import Target
+from pulse.inference.regions import Removed, RemovedFinder, most_prominent
+from pulse.inference.sound_tables import Journal, Recording
 from pulse.inference.streaming import Streamer
 from pulse.io.digests import digest
 from pulse.workers import Advance
@@ -62,16 +66,18 @@ class FileEnhancer:
     #: The form in which detected events are written, if they are wanted.
     labels: str | None = None
     criteria: Criteria = field(default_factory=Criteria)
+    #: Where the removed sounds are noted, if they are wanted.
+    journal: Journal | None = None
 
     def __call__(self, target: Target, advance: Advance) -> Outcome:
         try:
             with open_bytes(target.source) as file, ExitStack() as stack:
-                if _is_finished(target, jobs := self._jobs(file, target)):
+                if self._is_finished(target, jobs := self._jobs(file, target)):
                     return Outcome()
                 reader = stack.enter_context(closing(AudioReader(str(target.source), file)))
                 scratches = [stack.enter_context(scratch_for(path)) for path in target.audio]
                 # Another run may have had them.
-                if _is_finished(target, jobs):
+                if self._is_finished(target, jobs):
                     return Outcome()
                 work = _Work(reader, read_metadata(file), target, jobs, scratches)
                 self._enhance(work, advance)
@@ -93,7 +99,7 @@ class FileEnhancer:
         ignored = ("model", "piece_seconds", *unset)
         names = [f.name for f in fields(self.streamer) if f.name not in ignored]
         options = [getattr(self.streamer, name) for name in names]
-        labels = self.labels and (self.labels, astuple(self.criteria))
+        labels = self.labels and (self.labels, (self.criteria.threshold, self.criteria.gap))
         with open_bytes(self.model_file) as model:
             return digest(__version__, checksum(model), options, labels)
 
@@ -103,6 +109,12 @@ class FileEnhancer:
         except OSError as error:
             raise PulseError(f"{target.source}: cannot be read: {error.strerror}") from error
         return [Job(digest(content, note), self.method) for note in _NOTES[: len(target.audio)]]
+
+    def _is_finished(self, target: Target, jobs: list[Job]) -> bool:
+        has_labels = target.labels is None or target.labels.exists()
+        if self.journal and not self.journal.read(target.source, digest(jobs[0])):
+            return False
+        return target.resumes and has_labels and [job_of(Path(p)) for p in target.audio] == jobs
 
     def _enhance(self, work: _Work, advance: Advance) -> None:
         reader = work.reader
@@ -128,12 +140,10 @@ class FileEnhancer:
         gain: float,
         advance: Advance,
     ) -> None:
-        reader, target = work.reader, work.target
-        stft, model_rate = self.streamer.model.stft, self.streamer.model.sample_rate
-        detector = EventDetector(
-            stft.hop_length / model_rate, model_rate / stft.n_fft, self.criteria
-        )
-        peak, watch = 0.0, HarmWatch(self.streamer.model.frame_seconds)
+        reader, target, model = work.reader, work.target, self.streamer.model
+        finder = event_finder(model, self.criteria)
+        removed = RemovedFinder(model.frame_seconds, model.bin_hz)
+        peak, watch = 0.0, HarmWatch(model.frame_seconds)
         with ExitStack() as stack:
             files, start = [], 0
             for path, scratch, encoding, note, job in zip(
@@ -156,7 +166,9 @@ class FileEnhancer:
                             samples[mark] = noisy[mark]
                         file.write(samples)
                 if self.labels:
-                    detector.add(piece.scores, piece.spectra)
+                    finder.add(piece.event_scores, piece.spectra)
+                if self.journal:
+                    removed.add(list(map(self.streamer.gains, piece.scores)), piece.spectra)
                 advance(len(piece.noisy) / reader.frames)
             if peak > 1:
                 raise _WouldClip(peak)
@@ -164,9 +176,13 @@ class FileEnhancer:
             for file in files:
                 file.finish()
             # Before the audio takes its name, which marks the whole target as finished.
+            seconds, name = reader.frames / reader.rate, Path(target.output).name
             if self.labels and target.labels:
-                seconds, name = reader.frames / reader.rate, Path(target.output).name
-                detector.write(target.labels, self.labels, seconds, name)
+                events = confident(finder.events(seconds), self.criteria)
+                write_events(target.labels, self.labels, events, name, self.criteria.label)
+            if self.journal:
+                key, sounds = digest(work.jobs[0]), list(map(astuple, removed.sounds(seconds)))
+                self.journal.write(target.source, key, seconds=seconds, removed=sounds)
             for file in reversed(files):
                 file.deliver()
 
@@ -176,6 +192,15 @@ def warn_of_harm(source: Path | str, suspects: list[Suspect]) -> None:
     logger.warning("%s: removed a sound unlike the model's noise at %s", source, times)
 
 
-def _is_finished(target: Target, jobs: list[Job]) -> bool:
-    has_labels = target.labels is None or target.labels.exists()
-    return target.resumes and has_labels and [job_of(Path(p)) for p in target.audio] == jobs
+def write_removed(journal: Journal, table: Path, sources: Sequence[Path | str]) -> int:
+    """One ranked list for all the recordings. Returns its length."""
+    names = [Recording(str(source), source).cell for source in sources]
+    seconds = sum(journal.entry(source)["seconds"] for source in sources)
+    found = (
+        (name, Removed(*sound))
+        for name, source in zip(names, sources, strict=True)
+        for sound in journal.entry(source)["removed"]
+    )
+    rows = [(name, *astuple(sound)) for name, sound in most_prominent(found, seconds)]
+    header = "file", *(key.name for key in fields(Removed))
+    return journal.write_table(table, [header, *rows], has_bom=not all(map(str.isascii, names)))

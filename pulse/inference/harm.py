@@ -16,6 +16,8 @@ _FLAGGED_LOSS = 0.3
 # The harm net takes an unusual noise for a sound in a few clips of a hundred.
 _WIDESPREAD_SHARE, _WIDESPREAD_CLIPS = 0.12, 3
 _TIMES_NAMED = 5
+#: The levels at which training's test sounds are laid into the noise.
+PROBE_SNRS_DB = (-20, -10, -5, 0, 5, 10, 20)
 ADVICE = (
     "Listen to the input there. If it is noise, nothing was harmed. If it is a sound that you "
     "want, do not trust the output: train again with such recordings among the noisy ones and "
@@ -90,11 +92,19 @@ def is_widespread(flagged_clips: int, clips: int) -> bool:
 
 
 def harm_in_words(summary: dict[str, Any]) -> str:
-    return (
-        f"Check for harm: it flags {summary['suspect_clips']:.0%} of the noisy clips, and "
-        f"{summary['probe_sounds_lost']:.0%} of synthetic test sounds are lost. It misses faint "
-        "and steady sounds, so listen to the output"
-    )
+    """How faint a sound may be, from the facts of `review_harm`. It is never an all-clear."""
+    snr = summary.get("faintest_snr_db")
+    if snr is None or snr <= PROBE_SNRS_DB[0]:
+        limit = "The model can lose faint and steady sounds with no warning"
+    elif snr > PROBE_SNRS_DB[-1]:
+        limit = f"The model loses most test sounds even at {PROBE_SNRS_DB[-1]} dB above the noise"
+    else:
+        level = f"{abs(snr):.0f} dB {'below' if snr < 0 else 'above'}"
+        limit = (
+            f"The model loses most test sounds that are fainter than {level} the noise at their "
+            "own time and frequency, and can lose louder ones"
+        )
+    return f"{limit}. 'pulse enhance --removed TABLE.csv' lists the most prominent that it removes."
 
 
 def name_times(suspects: Sequence[Suspect]) -> str:

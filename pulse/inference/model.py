@@ -15,6 +15,7 @@ from pulse import __version__
 from pulse.config.settings import Settings, StftSettings
 from pulse.dsp.masking import SOFT, Masking
 from pulse.errors import PulseError
+from pulse.inference.detection import Criteria
 from pulse.inference.runtimes import Extent, Graph, OnnxRuntime, Runtime
 from pulse.io.files import check_version
 from pulse.io.tensors import TensorFile, save_tensors
@@ -35,11 +36,17 @@ _INDEX = "model.json"
 
 class Model:
     def __init__(
-        self, net: "MaskNet", settings: Settings, extras: "Mapping[str, Tensor] | None" = None
+        self,
+        net: "MaskNet",
+        settings: Settings,
+        extras: "Mapping[str, Tensor] | None" = None,
+        criteria: Criteria | None = None,
     ) -> None:
         self.net, self.settings = net, settings
         #: Tensors that the method stored beside the weights.
         self.extras = dict(extras or {})
+        #: What makes an event, and its class, as far as the training labels told.
+        self.criteria = criteria or Criteria()
 
     @staticmethod
     def load(path: Path, device: str = "cpu", own_net: str | None = None) -> "Model":
@@ -54,12 +61,14 @@ class Model:
 
     def save(self, path: Path, weights: "Mapping[str, Tensor] | None" = None) -> bool:
         """Whether the file can be run without torch."""
-        model = Model(copy.deepcopy(self.net) if weights else self.net, self.settings, self.extras)
+        net = copy.deepcopy(self.net) if weights else self.net
+        model = Model(net, self.settings, self.extras, self.criteria)
         if weights:
             model.net.load_state_dict(weights)
         content = {
             "pulse_version": __version__,
             "settings": self.settings.flat(),
+            "events": asdict(self.criteria),
             "outputs": self.net.outputs,
             "weights": {name: tensor.cpu() for name, tensor in model.net.state_dict().items()},
             "extras": {name: tensor.cpu() for name, tensor in self.extras.items()},
@@ -86,6 +95,15 @@ class Model:
         return self.stft.hop_length / self.sample_rate
 
     @property
+    def bin_hz(self) -> float:
+        return self.sample_rate / self.stft.n_fft
+
+    @property
+    def is_gated(self) -> bool:
+        """Whether it extracts one class, and has a second, stricter output for events."""
+        return self.settings.net.net == "gated"
+
+    @property
     def is_live(self) -> bool:
         return self.runtime.is_live
 
@@ -108,8 +126,7 @@ class Model:
 
         A positive score means noise.
         """
-        net = self.runtime
-        return _scores(net, net.features(np.abs(spectrum)[None]), frames)
+        return self.all_scores(spectrum, frames)[0]
 
     def mask(self, spectrum: np.ndarray) -> np.ndarray:
         return self.masking().mask(self.scores(spectrum))
@@ -117,22 +134,23 @@ class Model:
     def enhance(self, spectrum: np.ndarray) -> np.ndarray:
         return self.masking().apply(spectrum, self.scores(spectrum))
 
-    def both_scores(
-        self, spectrum: np.ndarray, frames: slice = _ALL_FRAMES
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`scores`, and those of the harm net."""
-        net, harm_net, magnitude = self.runtime, self.harm_net, np.abs(spectrum)[None]
-        assert harm_net
-        scores = _scores(net, features := net.features(magnitude), frames)
-        if not harm_net.has_features_of(net):
-            features = harm_net.features(magnitude)
-        return scores, _scores(harm_net, features, frames)
+    def all_scores(
+        self, spectrum: np.ndarray, frames: slice = _ALL_FRAMES, checks: bool = False
+    ) -> list[np.ndarray]:
+        """`scores`; a gated net's scores for events; and with `checks`, the harm net's."""
+        net, magnitude = self.runtime, np.abs(spectrum)[None]
+        scores = _scores(net, features := net.features(magnitude), frames, 1 + self.is_gated)
+        if checks and (harm_net := self.harm_net):
+            if not harm_net.has_features_of(net):
+                features = harm_net.features(magnitude)
+            scores += _scores(harm_net, features, frames, 1)
+        return scores
 
     def checked_scores(
         self, spectrum: np.ndarray, frames: slice = _ALL_FRAMES
     ) -> tuple[np.ndarray, np.ndarray]:
         """`scores`, and the harm net's mask."""
-        scores, second_opinion = self.both_scores(spectrum, frames)
+        scores, *_, second_opinion = self.all_scores(spectrum, frames, checks=True)
         return scores, SOFT.mask(second_opinion)
 
     @cached_property
@@ -158,6 +176,7 @@ class Model:
         index = {
             "format_version": FORMAT_VERSION,
             "settings": self.settings.flat(),
+            "events": asdict(self.criteria),
             "nets": {name: asdict(net.extent) for name, net in exported.items()},
         }
         return {_INDEX: json.dumps(index, indent=1).encode()} | {
@@ -181,7 +200,7 @@ class _ExportedModel(Model):
             check_version(file.path, index["format_version"], FORMAT_VERSION)
             self.settings, self._file = Settings.from_flat(index["settings"]), file
             self._nets = {name: runtime(name, extent) for name, extent in index["nets"].items()}
-            self._net = self._nets["net"]
+            self._net, self.criteria = self._nets["net"], Criteria(**index.get("events", {}))
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise file.damaged() from error
 
@@ -240,18 +259,19 @@ def _load_in_torch(file: TensorFile, device: str, own_net: str | None) -> Model:
             f"give --net {name}, or net='{name}' in Python"
         )
     net = with_weights(lambda: build_net(settings, content["outputs"]), content["weights"])
-    return Model(net.to(device), settings, content.get("extras"))
+    criteria = Criteria(**content.get("events", {}))
+    return Model(net.to(device), settings, content.get("extras"), criteria)
 
 
 def _has_own_net(settings: Settings) -> bool:
     return ":" in settings.net.net
 
 
-def _scores(net: Runtime, features: Any, frames: slice) -> np.ndarray:
+def _scores(net: Runtime, features: Any, frames: slice, outputs: int) -> list[np.ndarray]:
     parts, wanted, extent = [], range(features.shape[1])[frames], net.extent
     # In tiles, so that the activations stay small.
     for start in wanted[:: extent.frames_at_once]:
         first, stop = max(0, start - extent.reach), min(start + extent.frames_at_once, wanted.stop)
         scores = net.score(features[:, first : stop + extent.reach])
-        parts.append(scores[0, 0, start - first : stop - first])
-    return np.concatenate(parts)
+        parts.append(scores[0, :outputs, start - first : stop - first])
+    return list(np.concatenate(parts, 1))

@@ -32,8 +32,9 @@ class Piece:
 
     noisy: np.ndarray
     enhanced: np.ndarray
-    #: Each channel's scores and STFT, (frames, bins), for the frames of this stretch.
+    #: Each channel's scores, its scores for events, and its STFT: (frames, bins) of this stretch.
     scores: list[np.ndarray]
+    event_scores: list[np.ndarray]
     spectra: list[np.ndarray]
     #: For `HarmWatch`, if it was asked for and the model has a harm net.
     harm: np.ndarray | None
@@ -82,8 +83,15 @@ class Streamer:
 
         Up to eight channels are read in order and each sample once, and more several times over.
         """
-        cutter = _Cutter(self, read, rate, checks and self.model.harm_net is not None)
-        return cutter.at_once() if cutter.has_few_channels else cutter.in_two_passes()
+        return iter(_Cutter(self, read, rate, checks and self.model.harm_net is not None))
+
+    def scored(self, read: Read, rate: int) -> Iterator[Piece]:
+        """`pieces`, with no samples in `enhanced`."""
+        return iter(_Cutter(self, read, rate, checks=False, makes_audio=False))
+
+    def gains(self, scores: np.ndarray) -> np.ndarray:
+        """What enhancing does to the magnitude of each bin."""
+        return self.limited(self.masking.mask(scores), 1)
 
     def limited(self, enhanced: np.ndarray, noisy: np.ndarray | float) -> np.ndarray:
         if self.max_attenuation_db is None:
@@ -107,9 +115,12 @@ class _Cutter:
     the frames and the net's blocks all line up, so there is no seam.
     """
 
-    def __init__(self, streamer: Streamer, read: Read, rate: int, checks: bool) -> None:
+    def __init__(
+        self, streamer: Streamer, read: Read, rate: int, checks: bool, makes_audio: bool = True
+    ) -> None:
         self._streamer, self._read, self._rate, self._checks = streamer, read, rate, checks
         self._model = model = streamer.model
+        self._makes_audio = makes_audio
         self.channels, hop, n_fft = read(0, 0).shape[1], model.stft.hop_length, model.stft.n_fft
         # Every so many frames, one is centred on a sample of the input.
         period = math.lcm(hop, model.sample_rate // math.gcd(rate, model.sample_rate)) // hop
@@ -128,7 +139,10 @@ class _Cutter:
         seconds = streamer.piece_seconds
         self._size = _round_up(seconds / model.frame_seconds if seconds else usual, unit)
 
-    def at_once(self) -> Iterator[Piece]:
+    def __iter__(self) -> Iterator[Piece]:
+        return self._at_once() if self.has_few_channels else self._in_two_passes()
+
+    def _at_once(self) -> Iterator[Piece]:
         first, audio = 0, self._read(0, 0)
         for start in count(0, self._size):
             held, first = self._samples(first), max(0, start - self._far)
@@ -140,7 +154,7 @@ class _Cutter:
             channels = list(self._analysed(audio.T, first))
             yield self._piece(audio, channels, self._scores(channels, own), own)
 
-    def in_two_passes(self) -> Iterator[Piece]:
+    def _in_two_passes(self) -> Iterator[Piece]:
         """Score a few channels at a time, then mask them all, in pieces with little context."""
         for start in count(0, self._size):
             if not len(self._read(self._samples(start), self._samples(start) + 1)):
@@ -187,16 +201,17 @@ class _Cutter:
             yield _Channel(audio, inner, stft(inner, model.stft, quick=True))
 
     def _scores(self, channels: Iterable[_Channel], own: slice) -> np.ndarray:
-        """(channels, nets, heard frames, bins). Linked channels have one row for all."""
+        """(channels, `all_scores`, heard frames, bins). Linked channels have one row for all."""
         # The rest of the context only informs the statistics, so the nets are spared it.
         model, heard, levels = self._model, self._heard(own), []
         links = self._streamer.links_channels and self.channels > 1
         for index, channel in enumerate(channels):
             spectrum = channel.spectrum
+            rows = model.all_scores(spectrum, heard, self._checks)
             if not index:
-                shape = self.channels, 1 + self._checks, *spectrum[heard].shape
-                scores = np.empty(shape, np.float32)
-            scores[index] = (model.both_scores if self._checks else model.scores)(spectrum, heard)
+                scores = np.empty((self.channels, len(rows), *rows[0].shape), np.float32)
+            np.stack(rows, out=scores[index])
+            del rows  # Before the next are made.
             if links:
                 levels.append(frame_levels(np.abs(spectrum[heard]))[None])
         return linked_scores(scores, np.stack(levels)) if links else scores
@@ -210,16 +225,18 @@ class _Cutter:
         scores = np.broadcast_to(scores, (self.channels, *scores.shape[1:]))
         enhanced, spectra, harm = np.empty_like(noisy, np.float32), [], []
         for index, channel in enumerate(channels):
-            output = self._masked(channel, scores[index, 0], heard)
-            enhanced[:, index] = output[self._samples(inside.start) :][: len(noisy)]
+            if self._makes_audio:
+                output = self._masked(channel, scores[index, 0], heard)
+                enhanced[:, index] = output[self._samples(inside.start) :][: len(noisy)]
             spectra.append(channel.spectrum[own].copy())
             if self._checks:
-                mask = streamer.limited(streamer.masking.mask(scores[index, 0, inside]), 1)
-                harm.append(evidence(spectra[-1], mask, SOFT.mask(scores[index, 1, inside])))
+                mask = streamer.gains(scores[index, 0, inside])
+                harm.append(evidence(spectra[-1], mask, SOFT.mask(scores[index, -1, inside])))
         return Piece(
             noisy,
-            streamer.limited(enhanced, noisy),
+            streamer.limited(enhanced, noisy) if self._makes_audio else enhanced[:0],
             list(scores[:, 0, inside]),
+            list(scores[:, int(self._model.is_gated), inside]),
             spectra,
             np.stack(harm) if harm else None,
         )

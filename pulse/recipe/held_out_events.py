@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,20 @@ import numpy as np
 
 from pulse.audio.reader import read_audio
 from pulse.data.datadir import is_datadir
-from pulse.inference.detection import Criteria, Detection, EventDetector, pace, with_confidence
+from pulse.inference.detection import Detection, pace, with_confidence
+from pulse.inference.events import event_finder, find_events
 from pulse.inference.model import Model
 from pulse.inference.streaming import Streamer
 from pulse.io.kaldi_tables import read_table
 from pulse.recipe.layout import data_of
 from pulse.recipe.stages import read_clips
-from pulse.scoring.event_scores import Matching, Span, Stretch, score_events
+from pulse.scoring.event_scores import Matching, Span, score_events, within
+from pulse.scoring.judged import Judged, scenes
+
+_LEARNT = (
+    "On held-out stretches of the labelled recordings. They helped to choose the threshold of "
+    "{:g} and the gap of {:.3g} s, so the figures are a little high."
+)
 
 
 @dataclass
@@ -30,17 +37,26 @@ class _Part:
 
 def score_held_out(
     model: Model, clips: Path, events: Mapping[str, Sequence[Span]]
-) -> dict[str, Any] | None:
-    """None if the user gave the validation set, since then all that is labelled was trained on."""
-    if is_datadir(data_of(clips) / "valid_noisy"):
-        return None
-    stretches: list[Stretch] = []
-    for recording, parts in _held_out_parts(clips, model.sample_rate).items():
+) -> dict[str, Any]:
+    """The `scores`, and `scenes` whose sources lie below `clips`.
+
+    There are none if the user gave the validation set: then all that is labelled was trained on.
+    """
+    is_given, judged = is_datadir(data_of(clips) / "valid_noisy"), []
+    for recording, parts in ({} if is_given else _held_out_parts(clips, model.sample_rate)).items():
         if recording in events:
-            stretches += _stretches(model, parts, events[recording])
-    slowness = pace(model.stft.n_fft / model.sample_rate)
-    matching = Matching(_detector(model).gap, slowness * Matching.collar, slowness)
-    return score_events(stretches, matching, Criteria.threshold) if stretches else None
+            judged += _judged(model, clips, recording, parts, events[recording])
+    if not judged:
+        return {"scores": None}
+    slowness, threshold = pace(1 / model.bin_hz), model.criteria.threshold
+    gap = event_finder(model, model.criteria).gap
+    matching = Matching(
+        0 if model.settings.net.single_calls else gap, slowness * Matching.collar, slowness
+    )
+    scores = score_events([part.stretch for part in judged], matching, threshold)
+    if model.criteria.gap is not None:
+        scores["scope"] = _LEARNT.format(threshold, gap)
+    return {"scores": scores, "scenes": list(map(asdict, scenes(judged, matching, threshold)))}
 
 
 def _held_out_parts(clips: Path, rate: int) -> dict[str, list[_Part]]:
@@ -62,29 +78,29 @@ def _held_out_parts(clips: Path, rate: int) -> dict[str, list[_Part]]:
     return parts
 
 
-def _stretches(model: Model, parts: Sequence[_Part], labels: Sequence[Span]) -> list[Stretch]:
+def _judged(
+    model: Model, clips: Path, recording: str, parts: Sequence[_Part], labels: Sequence[Span]
+) -> list[Judged]:
     found = [_detect(model, part) for part in parts]
-    rated = iter(with_confidence([event for own in found for event in own]))
+    if not model.settings.net.single_calls:
+        # Their confidence depends on the rest of the recording.
+        rated = iter(with_confidence([event for own in found for event in own]))
+        found = [[next(rated) for _ in own] for own in found]
     return [
-        (
+        Judged(
+            recording,
+            [Path(source).relative_to(clips).as_posix() for source in part.sources],
+            part.start,
+            within(labels, part.start, part.end),
             [
-                (max(start, part.start) - part.start, min(end, part.end) - part.start)
-                for start, end in labels
-                if start < part.end and end > part.start
+                (part.start + e.start, part.start + e.end, e.low_hz, e.high_hz, e.confidence)
+                for e in own
             ],
-            [(event.start, event.end, next(rated).confidence) for event in own],
         )
         for part, own in zip(parts, found, strict=True)
     ]
 
 
 def _detect(model: Model, part: _Part) -> list[Detection]:
-    audio, detector = np.concatenate([read_audio(s)[0] for s in part.sources]), _detector(model)
-    for piece in Streamer(model).pieces(lambda start, stop: audio[start:stop], model.sample_rate):
-        detector.add(piece.scores, piece.spectra)
-    return detector.finish(len(audio) / model.sample_rate)
-
-
-def _detector(model: Model) -> EventDetector:
-    rate = model.sample_rate
-    return EventDetector(model.stft.hop_length / rate, rate / model.stft.n_fft)
+    audio = np.concatenate([read_audio(source)[0] for source in part.sources])
+    return find_events(Streamer(model), model.criteria, lambda a, b: audio[a:b], model.sample_rate)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from pulse import __version__
 from pulse.audio.folders import safe_ids
 from pulse.data.datadir import SPLITS, Utterance, kept_events, kept_text, read_datadir
+from pulse.data.origins import read_origins, write_origins
 from pulse.io.digests import digest
 from pulse.io.files import read_json, write_json
 from pulse.recipe.array import ArrayWork
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from pulse.scoring.pairs import Pair
 
 _EVENTS, _EDGE = "events.json", "high_pass.json"
+_REMOVED_LISTED = 10
 _NO_BASELINES = (
     "There are no baselines, since the filter's edge is chosen on the tag's own clips, which are "
     "gone. Stages 0 and 1 make them again."
@@ -150,11 +153,30 @@ class ScoreSet(ArrayWork["Pair"]):
 
         net = self.experiment.summary()["settings"]["net"]
         model = Model.load(self.experiment.model, own_net=net)
-        write_json(self.out / _EVENTS, {"scores": score_held_out(model, self.clips, events)})
+        write_json(self.out / _EVENTS, score_held_out(model, self.clips, events))
         return [self.out / _EVENTS]
+
+    def _removed(self) -> list[dict[str, Any]]:
+        from pulse.inference.regions import Removed
+
+        write_origins(self.data, self.clips / "test_noisy", self.out)
+        places = {
+            clip: (origin.source.removeprefix("./"), origin.start)
+            for clip, origin in read_origins(self.out).items()
+        }
+        found = [
+            (c, Removed(*s)) for c, own in self.enhanced.sounds("removed").items() for s in own
+        ]
+        rows = []
+        for clip, sound in sorted(found, key=lambda item: -item[1].prominence)[:_REMOVED_LISTED]:
+            file, offset = places.get(clip, (clip, 0))
+            rows.append({"clip": clip, "file": file, "offset": offset, **asdict(sound)})
+        return rows
 
     def combine(self, results: list[Any]) -> list[Path]:
         # Only the merge draws, and matplotlib is slow to import.
+        from pulse.scoring.judged import Scene
+        from pulse.scoring.report import Sounds
         from pulse.scoring.results import show_sets_together, write_results
 
         training = self.experiment.summary()
@@ -166,7 +188,10 @@ class ScoreSet(ArrayWork["Pair"]):
                 clip["suspect"] = suspects[clip["id"]]
         has_pauses = self._training.is_dir() and has_found_noise(data_of(self._training))
         found = read_clips(self._training / "train_noise") if has_pauses else []
-        events = read_json(self.out / _EVENTS)["scores"] if kept_events(self.data) else None
+        judged = read_json(self.out / _EVENTS) if kept_events(self.data) else {}
+        scenes = [Scene(**scene).below(self.clips) for scene in judged.get("scenes", [])]
+        sounds = Sounds(self._removed(), self.enhanced.sounds("events"), scenes)
+        events = judged.get("scores")
         edge = read_json(self.out / _EDGE) if self._has_baselines else None
         if self._has_references and not edge:
             training["warnings"].append(_NO_BASELINES)
@@ -177,7 +202,7 @@ class ScoreSet(ArrayWork["Pair"]):
             "made_from": self.enhanced.made_from,
         }
         write_results(
-            experiment.results, self.items(), scores, training, events, found, edge, about
+            experiment.results, self.items(), scores, training, events, found, edge, about, sounds
         )
         show_sets_together(experiment.folder)
         return [experiment.results / name for name in RESULT_FILES]

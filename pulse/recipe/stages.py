@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import count, groupby
 from pathlib import Path
@@ -305,28 +305,39 @@ class EnhanceSet(_Writing[Clip]):
         # Only the jobs need torch; planning and merging do not wait for it.
         from pulse.audio.reader import read_audio
         from pulse.audio.writer import write_audio
+        from pulse.inference.events import enhance_and_review
         from pulse.inference.model import Model
         from pulse.inference.streaming import Streamer
 
         net = self.experiment.summary()["settings"]["net"]
         model = Model.load(self.experiment.model, self.device, net)
-        streamer, suspects = Streamer(model, **self.options), {}
+        streamer, found = Streamer(model, **self.options), {}
         for name, clip in items:
             audio, rate = read_audio(clip.source)
-            enhanced, watch = streamer.watched(audio[:, :1], rate)
+            enhanced, own = enhance_and_review(streamer, audio[:, :1], rate)
             write_audio(self.output(name, clip), enhanced[:, 0], rate)
-            if name == "test_noisy" and (worst := watch.worst()):
-                suspects[clip.id] = asdict(worst)
-        return suspects, [self.output(*item) for item in items]
+            if name == "test_noisy":
+                found[clip.id] = own
+        return list(found.items()), [self.output(*item) for item in items]
 
     def combine(self, results: list[Any]) -> list[Path]:
-        suspects = {clip: worst for result in results for clip, worst in (result or {}).items()}
-        write_json(self.out / _SUSPECTS, {"clips": suspects})
+        found: dict[str, dict[str, Any]] = {}
+        for result in filter(None, results):
+            if isinstance(result, dict):  # A job of an earlier release.
+                result = [(clip, {"suspect": worst}) for clip, worst in result.items()]
+            found.update(result)
+        suspects = {clip: worst for clip, own in found.items() if (worst := own.pop("suspect"))}
+        write_json(self.out / _SUSPECTS, {"clips": suspects, "sounds": found})
         return [self.out / _SUSPECTS]
 
     def suspects(self) -> dict[str, dict[str, float]]:
         """Each noisy clip's most suspect stretch; none if the model has no check for harm."""
         return read_json(path)["clips"] if (path := self.out / _SUSPECTS).exists() else {}
+
+    def sounds(self, kind: str) -> dict[str, list[Sequence[float]]]:
+        """Each noisy clip's "events" or "removed" sounds."""
+        found = read_json(path).get("sounds", {}) if (path := self.out / _SUSPECTS).exists() else {}
+        return {clip: own.get(kind, []) for clip, own in found.items()}
 
     def _recorded(self) -> dict[str, Any]:
         return read_json(path) if (path := self.out / _MADE_FROM).exists() else {}

@@ -1,12 +1,13 @@
-"""Precision, recall and F1 of detected events, in three ways that DCASE's tasks use.
+"""Precision, recall and F1 of detected events, in three ways that DCASE's tasks use, and by frame.
 
 By overlap is its few-shot bioacoustic task's; by edges and by segment are sed_eval's event-based
 and segment-based measures (Mesaros et al. 2016).
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,18 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 Span = tuple[float, float]
 #: The labelled events of one stretch of audio, and the detected ones with their confidences.
 Stretch = tuple[Sequence[Span], Sequence[tuple[float, float, float]]]
+Fits = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Round = Callable[[float], int]
 _OFFSET_SHARE, _LEAST_OVERLAP = 0.2, 0.3
 _THRESHOLDS = [tenths / 10 for tenths in range(1, 10)]
+_FRAMES_A_SEGMENT, _LABELS_AT_ONCE = 100, 256
 
 
 @dataclass(frozen=True)
 class Matching:
     """In seconds."""
 
-    #: Labels that lie closer than this are one event, as detections are.
+    #: Labels that lie closer than this are one event, as detections are. 0 joins none.
     gap: float
     #: How far an onset may be off; an offset may be off by that, or by a fifth of the event.
     collar: float = 0.2
@@ -40,28 +44,52 @@ def joined(spans: Iterable[Span], gap: float) -> list[Span]:
     return events
 
 
+def within(spans: Iterable[Span], first: float, last: float) -> list[Span]:
+    """Their parts between those times."""
+    return [
+        (max(start, first), min(end, last)) for start, end in spans if start < last and end > first
+    ]
+
+
 def score_events(
     stretches: Sequence[Stretch], matching: Matching, threshold: float
 ) -> dict[str, Any]:
     """The figures at `threshold`, and the F1 by overlap that other thresholds would give."""
-    scores = {value: _scores(stretches, matching, value) for value in (threshold, *_THRESHOLDS)}
-    others = {f"{value:g}": scores[value]["overlap"]["f1"] for value in _THRESHOLDS}
-    return {**vars(matching), "threshold": threshold, **scores[threshold], "thresholds": others}
+    others = {f"{value:g}": overlap_f1(stretches, matching.gap, value) for value in _THRESHOLDS}
+    scores = _scores(stretches, matching, threshold)
+    return {**vars(matching), "threshold": threshold, **scores, "thresholds": others}
+
+
+def overlap_f1(stretches: Sequence[Stretch], gap: float, threshold: float) -> float | None:
+    counts = sum((_counts(*_spans(s, gap, threshold), _overlap) for s in stretches), np.zeros(3))
+    return _figures(*counts.tolist())["f1"]
+
+
+def mistakes(labelled: Sequence[Span], detected: Sequence[Span]) -> tuple[list[int], list[int]]:
+    """The places of the missed labels and of the false detections, by overlap."""
+    partners = _partners(labelled, detected, _overlap)
+    false = np.setdiff1d(np.arange(len(detected)), partners)
+    return np.flatnonzero(partners < 0).tolist(), false.tolist()
+
+
+def _spans(stretch: Stretch, gap: float, threshold: float) -> tuple[list[Span], list[Span]]:
+    labels, detections = stretch
+    detected = [(start, end) for start, end, sure in detections if sure >= threshold]
+    return joined(labels, gap) if gap else sorted(labels), detected
 
 
 def _scores(stretches: Sequence[Stretch], matching: Matching, threshold: float) -> dict[str, Any]:
-    counts = {way: np.zeros(3, int) for way in ("overlap", "edges", "segments")}
-    for labels, detections in stretches:
-        labelled = joined(labels, matching.gap)
-        detected = [(start, end) for start, end, sure in detections if sure >= threshold]
-        truth, found = np.reshape(labelled, (-1, 1, 2)), np.reshape(detected, (1, -1, 2))
-        for way, fits in (
-            ("overlap", _overlap(truth, found)),
-            ("edges", _edges_agree(truth, found, matching.collar)),
-        ):
-            counts[way] += _most_pairs(fits), len(labelled), len(detected)
-        active, marked = (_segments(spans, matching.segment) for spans in (labelled, detected))
-        counts["segments"] += len(active & marked), len(active), len(marked)
+    counts = {way: np.zeros(3, int) for way in ("overlap", "edges", "segments", "frames")}
+    edges, frame = (
+        partial(_edges_agree, collar=matching.collar),
+        matching.segment / _FRAMES_A_SEGMENT,
+    )
+    for stretch in stretches:
+        spans = _spans(stretch, matching.gap, threshold)
+        counts["overlap"] += _counts(*spans, _overlap)
+        counts["edges"] += _counts(*spans, edges, matching.collar)
+        counts["segments"] += _shared(*spans, matching.segment, math.floor, math.ceil)
+        counts["frames"] += _shared(*spans, frame, round, round)
     return {way: _figures(*own.tolist()) for way, own in counts.items()}
 
 
@@ -78,13 +106,42 @@ def _edges_agree(truth: np.ndarray, found: np.ndarray, collar: float) -> np.ndar
     return (onset <= collar) & (offset <= slack)
 
 
-def _most_pairs(fits: np.ndarray) -> int:
-    """With each event in one pair at most."""
-    return int((maximum_bipartite_matching(csr_array(fits)) >= 0).sum()) if fits.any() else 0
+def _counts(
+    labelled: Sequence[Span], detected: Sequence[Span], fits: Fits, reach: float = 0
+) -> np.ndarray:
+    right = (_partners(labelled, detected, fits, reach) >= 0).sum()
+    return np.array([right, len(labelled), len(detected)])
 
 
-def _segments(spans: Sequence[Span], size: float) -> set[int]:
-    return {n for start, end in spans for n in range(int(start / size), math.ceil(end / size))}
+def _partners(
+    labelled: Sequence[Span], detected: Sequence[Span], fits: Fits, reach: float = 0
+) -> np.ndarray:
+    """Each label's detection, or -1, for the most pairs. None fits from further than `reach`."""
+    if not (len(labelled) and len(detected)):
+        return np.full(len(labelled), -1)
+    truth, found, pairs = np.array(labelled), np.array(detected), []
+    # An hour can hold too many calls to compare each with each.
+    for first in range(0, len(truth), _LABELS_AT_ONCE):
+        part = truth[first : first + _LABELS_AT_ONCE]
+        is_near = (found[:, 1] >= part.min() - reach) & (found[:, 0] <= part.max() + reach)
+        rows, columns = np.nonzero(fits(part[:, None], found[None, is_near]))
+        pairs.append((first + rows, np.flatnonzero(is_near)[columns]))
+    rows, columns = np.concatenate(pairs, 1).astype(np.int32)
+    graph = csr_array((np.ones(len(rows), bool), (rows, columns)), (len(truth), len(found)))
+    return maximum_bipartite_matching(graph, "column")
+
+
+def _shared(
+    labelled: Sequence[Span], detected: Sequence[Span], size: float, down: Round, up: Round
+) -> np.ndarray:
+    """How many steps of that size hold both, a label, and a detection."""
+
+    def covered(spans: Iterable[Span]) -> float:
+        steps = joined(((down(start / size), up(end / size)) for start, end in spans), 0)
+        return sum(stop - first for first, stop in steps)
+
+    active, marked = covered(labelled), covered(detected)
+    return np.array([active + marked - covered([*labelled, *detected]), active, marked], int)
 
 
 def _figures(right: int, labelled: int, detected: int) -> dict[str, Any]:

@@ -3,13 +3,17 @@
 import base64
 import io
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from importlib.resources import files
+from itertools import compress
 from typing import Any
 
 import jinja2
 import numpy as np
 import soundfile
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from pulse.audio.reader import read_audio
@@ -17,15 +21,18 @@ from pulse.config.settings import StftSettings
 from pulse.data.datadir import Utterance
 from pulse.dsp.stft import stft
 from pulse.errors import printable
-from pulse.inference.harm import Suspect, span
+from pulse.inference.harm import span
 from pulse.scoring.clip_scores import ClipScores
+from pulse.scoring.judged import Box, Scene
 from pulse.scoring.pairs import Pair
 from pulse.scoring.summary import FIGURES, most_suspect
 from pulse.scoring.tables import (
     LEGEND,
     baseline_tables,
     further_tables,
+    harm_lines,
     main_table,
+    removed_tables,
     title_of,
     top_warnings,
     use_tables,
@@ -36,6 +43,7 @@ from pulse.scoring.tables import (
 _PICTURE_STFT = StftSettings(512, 128, "hann")
 _MOST_FRAMES = 1600
 _RANGE_DB = 70
+_FOUND, _LABELLED, _MARKED = "cyan", "limegreen", "white"
 _VALIDATION_TITLES = {
     "valid_si_snri": "validation SI-SNRi (dB)",
     "valid_exchange": "held-out score (dB)",
@@ -48,10 +56,49 @@ def _png(figure: Figure) -> bytes:
     return stream.getvalue()
 
 
-def spectrograms(noisy: np.ndarray, output: np.ndarray, rate: int) -> bytes:
+def _magnitudes(audio: np.ndarray) -> np.ndarray:
+    plane = np.abs(stft(audio, _PICTURE_STFT)) + 1e-12
+    return plane[:: 1 + len(plane) // _MOST_FRAMES].T
+
+
+def _outline(axes: Axes, boxes: Sequence[Box], start: float, colour: str) -> None:
+    """On a picture that begins at that time."""
+    for first, last, low, high, *_ in boxes:
+        corner, size = (first - start, low / 1000), (last - first, (high - low) / 1000)
+        axes.add_artist(Rectangle(corner, *size, fill=False, edgecolor=colour))
+
+
+def events_picture(audio: np.ndarray, rate: int, scene: Scene) -> bytes:
+    """The found events as boxes on the spectrogram, and the labelled ones as bars below it."""
+    figure, levels = Figure((11, 3.2)), 20 * np.log10(_magnitudes(audio))
+    margins = {"left": 0.065, "right": 0.985, "bottom": 0.16, "top": 0.97, "hspace": 0.05}
+    axes, bars = figure.subplots(2, sharex=True, height_ratios=(6, 1), gridspec_kw=margins)
+    times, top = (scene.start, scene.start + max(1, len(audio)) / rate), levels.max()
+    shades = {"cmap": "magma", "vmin": top - _RANGE_DB, "vmax": top}
+    axes.imshow(levels, aspect="auto", origin="lower", extent=(*times, 0, rate / 2000), **shades)
+    _outline(axes, scene.found, 0, _FOUND)
+    if scene.mistake:
+        axes.axvspan(*scene.mistake, fill=False, edgecolor=_MARKED, linestyle="--")
+    rows: dict[str, Sequence[Box]] = {_LABELLED: scene.labelled, _FOUND: scene.found}
+    for place, (colour, spans) in enumerate(rows.items()):
+        lengths = [(span[0], span[1] - span[0]) for span in spans]
+        bars.broken_barh(lengths, (place - 0.4, 0.8), facecolor=colour, edgecolor="black")
+    bars.set(xlim=times, ylim=(-0.5, 1.5), xlabel="time (s)")
+    bars.set_yticks((0, 1), ("labelled", "found"), fontsize=8)
+    axes.set_ylabel("frequency (kHz)")
+    return _png(figure)
+
+
+def spectrograms(
+    noisy: np.ndarray,
+    output: np.ndarray,
+    rate: int,
+    start: float = 0,
+    removed: Sequence[Box] = (),
+    events: Sequence[Box] = (),
+) -> bytes:
     """Input, mask and output. The mask is their ratio, so any enhancer's can be shown."""
-    before, after = (np.abs(stft(audio, _PICTURE_STFT)) + 1e-12 for audio in (noisy, output))
-    before, after = (plane[:: 1 + len(plane) // _MOST_FRAMES].T for plane in (before, after))
+    before, after = _magnitudes(noisy), _magnitudes(output)
     top = 20 * np.log10(before.max())
     panels = (
         ("input", 20 * np.log10(before) - top, "magma", (-_RANGE_DB, 0), "dB"),
@@ -69,6 +116,8 @@ def spectrograms(noisy: np.ndarray, output: np.ndarray, rate: int) -> bytes:
         )
         axes.set(title=title, xlabel="time (s)")
         figure.colorbar(image, axes.inset_axes((1.03, 0, 0.04, 1))).ax.set_title(unit, fontsize=9)
+    _outline(row[0], removed, start, _MARKED)
+    _outline(row[2], events, start, _FOUND)
     row[0].set_ylabel("frequency (kHz)")
     return _png(figure)
 
@@ -97,7 +146,19 @@ _MOST_EXCERPT_SAMPLES = 600_000
 # Above this, a browser would refuse the file and an ear would miss the signal.
 _HIGHEST_PLAYED_RATE, _SLOWING = 96_000, 10
 _LOWEST_PLAYED_RATE = 8000
-_NOISE_SAMPLES = 9
+_NOISE_SAMPLES, _REMOVED_PLAYED = 9, 3
+
+
+@dataclass(frozen=True)
+class Sounds:
+    """What a model found in the test clips."""
+
+    #: The most prominent of `Removed`, each with its `clip`, and that clip's `file` and `offset`.
+    removed: Sequence[dict[str, Any]] = ()
+    #: By clip.
+    events: dict[str, list[Box]] = field(default_factory=dict)
+    #: Events beside the user's labels.
+    scenes: Sequence[Scene] = ()
 
 
 def report_html(
@@ -105,10 +166,10 @@ def report_html(
     pairs: Sequence[Pair],
     history: Sequence[dict[str, Any]],
     found_noise: Sequence[Utterance] = (),
+    sounds: Sounds | None = None,
 ) -> str:
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    template = environment.from_string((files(__package__) / "report.jinja").read_text("utf-8"))
-    return template.render(
+    sounds = sounds or Sounds()
+    return _page(
         results=results,
         title=title_of(results),
         legend=LEGEND,
@@ -119,8 +180,24 @@ def report_html(
         further=further_tables(results),
         curves=_data_url("image/png", training_curves(history)) if history else None,
         suspects=_suspects(pairs, results["clips"]),
-        examples=_examples(pairs, results["clips"]),
+        harm=harm_lines(results),
+        removed_tables=removed_tables(results),
+        removed=_removed(pairs, results["clips"], sounds.removed),
+        scenes=list(map(_scene, sounds.scenes)),
+        examples=_examples(pairs, results["clips"], sounds.events),
     )
+
+
+def events_html(results: dict[str, Any], scenes: Sequence[Scene]) -> str:
+    """The report on a table of events alone."""
+    shown = list(map(_scene, scenes))
+    return _page(title=title_of(results), beside=use_tables(results), scenes=shown)
+
+
+def _page(**parts: Any) -> str:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    text = (files(__package__) / "report.jinja").read_text("utf-8")
+    return environment.from_string(text).render(**parts)
 
 
 def _data_url(kind: str, content: bytes) -> str:
@@ -136,7 +213,9 @@ def _noise_samples(clips: Sequence[Utterance]) -> dict[str, str]:
     return samples
 
 
-def _examples(pairs: Sequence[Pair], clips: Sequence[ClipScores]) -> list[dict[str, Any]]:
+def _examples(
+    pairs: Sequence[Pair], clips: Sequence[ClipScores], events: dict[str, list[Box]]
+) -> list[dict[str, Any]]:
     has_references = any("si_snr" in clip["input"] for clip in clips)
     name = "si_snri" if has_references else "energy_kept"
     shown = [
@@ -149,31 +228,68 @@ def _examples(pairs: Sequence[Pair], clips: Sequence[ClipScores]) -> list[dict[s
         ("Best", "Median", "Worst") if has_references else ("Most kept", "Median", "Least kept")
     )
     places = dict(zip((0, len(shown) // 2, len(shown) - 1), titles, strict=True)) if shown else {}
-    return [_example(title, *shown[place], name) for place, title in places.items()]
+    return [_example(title, *shown[place], name, events) for place, title in places.items()]
 
 
 def _suspects(pairs: Sequence[Pair], clips: Sequence[ClipScores]) -> list[dict[str, Any]]:
     examples = []
     for place, suspect in most_suspect(clips):
-        title = "Suspect" if suspect.is_flagged else "Least sure"
         note = f"{span(suspect)}: {suspect.loss:.0%} of the sound is unlike your noise, yet removed"
-        examples.append(_excerpt(title, pairs[place], note, suspect))
+        examples.append(_excerpt("Suspect", pairs[place], note, (suspect.start, suspect.end)))
     return examples
 
 
-def _example(title: str, pair: Pair, clip: ClipScores, name: str) -> dict[str, Any]:
-    label, decimals = FIGURES[name]
-    return _excerpt(title, pair, clip["failed"] or f"{label}: {clip['output'][name]:.{decimals}f}")
+def _removed(
+    pairs: Sequence[Pair], clips: Sequence[ClipScores], sounds: Sequence[dict[str, Any]]
+) -> list[dict[str, Any]]:
+    readable = (c["failed"] in (None, "silent output") and not c["is_noise"] for c in clips)
+    usable, examples = {pair.noisy.id: pair for pair in compress(pairs, readable)}, []
+    for sound in [sound for sound in sounds if sound["clip"] in usable][:_REMOVED_PLAYED]:
+        start, end, low, high = box = [sound[k] for k in ("start", "end", "low_hz", "high_hz")]
+        note = (
+            f"the sound in the box, at {low:.0f} to {high:.0f} Hz, lost {sound['loss_db']:.0f} dB"
+        )
+        examples.append(_excerpt("Removed", usable[sound["clip"]], note, (start, end), [box]))
+    return examples
 
 
-def _excerpt(title: str, pair: Pair, note: str, suspect: Suspect | None = None) -> dict[str, Any]:
-    """Round the suspect stretch, or else round the output's peak."""
+def _scene(scene: Scene) -> dict[str, Any]:
+    audio, rate = scene.load(_MOST_EXCERPT_SAMPLES)
+    gain = 0.9 / max(1e-12, float(np.abs(audio).max(initial=0)))
+    return {
+        "title": scene.title,
+        "id": printable(scene.name),
+        "notes": scene.note
+        + f"; played {_SLOWING} times as slowly" * (rate > _HIGHEST_PLAYED_RATE),
+        "picture": _data_url("image/png", events_picture(audio, rate, scene)),
+        "alt": "A spectrogram with the found and the labelled events",
+        "sounds": {"input": _playable(gain * audio, rate)},
+    }
+
+
+def _example(
+    title: str, pair: Pair, clip: ClipScores, name: str, events: dict[str, list[Box]]
+) -> dict[str, Any]:
+    (label, decimals), own = FIGURES[name], events.get(clip["id"], [])
+    note = clip["failed"] or f"{label}: {clip['output'][name]:.{decimals}f}"
+    return _excerpt(title, pair, note + "; the boxes are events" * bool(own), events=own)
+
+
+def _excerpt(
+    title: str,
+    pair: Pair,
+    note: str,
+    stretch: tuple[float, float] | None = None,
+    removed: Sequence[Box] = (),
+    events: Sequence[Box] = (),
+) -> dict[str, Any]:
+    """Round that stretch, or else round the output's peak."""
     noisy, output, _, rate = pair.load()
     length = min(_LONGEST_EXCERPT_SECONDS * rate, _MOST_EXCERPT_SAMPLES)
     middle = int(np.abs(output).argmax())
-    if suspect:
-        middle = round((suspect.start + suspect.end) / 2 * rate)
-        length = min(length, max(1, round(4 * (suspect.end - suspect.start) * rate)))
+    if stretch:
+        middle = round(sum(stretch) / 2 * rate)
+        length = min(length, max(length // 6, round(4 * (stretch[1] - stretch[0]) * rate)))
     start, notes = max(0, min(middle - length // 2, len(noisy) - length)), [note]
     if len(noisy) > length:
         notes.append(f"{length / rate:.1f} s, from {start / rate:.1f} s on")
@@ -181,13 +297,15 @@ def _excerpt(title: str, pair: Pair, note: str, suspect: Suspect | None = None) 
         notes.append(f"played {_SLOWING} times as slowly")
     noisy, output = noisy[start : start + length], output[start : start + length]
     sounds = {"input": noisy, "output": output, "removed": noisy - output}
+    picture = spectrograms(noisy, output, rate, start / rate, removed, events)
     # One gain for all three, so that their levels can be compared.
     gain = 0.9 / max(1e-12, *(float(np.abs(sound).max()) for sound in sounds.values()))
     return {
         "title": title,
         "id": printable(pair.noisy.id),
         "notes": "; ".join(notes),
-        "picture": _data_url("image/png", spectrograms(noisy, output, rate)),
+        "picture": _data_url("image/png", picture),
+        "alt": "Spectrograms of the input, the mask and the output",
         "sounds": {key: _playable(gain * sound, rate) for key, sound in sounds.items()},
     }
 

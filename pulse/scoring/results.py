@@ -9,11 +9,12 @@ from typing import Any
 from pulse import __version__
 from pulse.config.settings import AUTO_KEYS
 from pulse.data.datadir import PAUSES_LIMITS, Utterance
+from pulse.inference.harm import harm_in_words
 from pulse.io.files import write_json, write_text
 from pulse.scoring.clip_scores import ClipScores
 from pulse.scoring.pairs import Pair
 from pulse.scoring.recognition import error_rates
-from pulse.scoring.report import report_html
+from pulse.scoring.report import Sounds, report_html
 from pulse.scoring.result_files import RESULT_FILES, options_in_words, read_results
 from pulse.scoring.summary import (
     breakdowns,
@@ -48,6 +49,7 @@ def write_results(
     found_noise: Sequence[Utterance] = (),
     edge: dict[str, Any] | None = None,
     about: dict[str, Any] | None = None,
+    sounds: Sounds | None = None,
 ) -> dict[str, Any]:
     """`training` is an experiment's summary, with its `settings`.
 
@@ -56,6 +58,7 @@ def write_results(
     experiment's `name`, any `test_set`, and what stage 4 `made_from`.
     """
     training, summary = training or {}, summarise(clips)
+    sounds = sounds or Sounds()
     warnings = list(training.get("warnings", []))
     if failed := sum(clip["failed"] is not None for clip in clips):
         warnings.append(
@@ -65,6 +68,8 @@ def write_results(
     names = (*_TRAINING_FACTS, *training.get("facts", _UNLISTED_FACTS))
     if (harm := summarise_harm(clips)) and (warning := harm.pop("warning")):
         warnings.insert(0, warning)
+    if harm:
+        harm["limit"] = harm_in_words(training)
     facts = {key: training[key] for key in names if key in training}
     facts |= {k: v for k, v in training.get("settings", {}).items() if k in AUTO_KEYS}
     baselines = summarise_baselines(clips, edge) if edge else None
@@ -76,6 +81,7 @@ def write_results(
         "warnings": warnings,
         "notes": [_NO_REFERENCES] * ("si_snr" not in summary) + [PAUSES_LIMITS] * bool(found_noise),
         "harm": harm,
+        "removed": sounds.removed,
         "summary": summary,
         "baselines": baselines,
         "shortfall": shortfall("The enhanced audio", mean_si_snri(summary), floors),
@@ -96,7 +102,8 @@ def write_results(
     json_file, markdown, report = (folder / name for name in RESULT_FILES)
     write_json(json_file, results)
     write_text(markdown, results_markdown(results))
-    write_text(report, report_html(results, pairs, training.get("history", []), found_noise))
+    history = training.get("history", [])
+    write_text(report, report_html(results, pairs, history, found_noise, sounds))
     return results
 
 

@@ -126,13 +126,15 @@ def summarise_harm(clips: Sequence[ClipScores]) -> dict[str, Any] | None:
     return {
         "checked": len(suspects),
         "flagged": flagged,
-        "verdict": verdict + " An unusual noise explains so few." * (flagged and not is_many),
+        # It sees only gross failures, so a count of none says nothing.
+        "verdict": verdict if flagged else None,
         "warning": f"{verdict} The report plays the clearest. {ADVICE}" if is_many else None,
     }
 
 
 def most_suspect(clips: Sequence[ClipScores]) -> list[tuple[int, Suspect]]:
-    """A few clips' places in the list, and their stretches."""
+    """A few flagged clips' places in the list, and their stretches."""
     usable = (n for n, clip in enumerate(clips) if clip["failed"] in (None, "silent output"))
     found = [(n, Suspect(**clips[n]["suspect"])) for n in usable if "suspect" in clips[n]]
+    found = [(n, suspect) for n, suspect in found if suspect.is_flagged]
     return sorted(found, key=lambda item: -item[1].loss)[:_SHOWN]

@@ -14,6 +14,8 @@ from pulse.scoring.result_files import Results, options_in_words
 from pulse.scoring.summary import FIGURES
 
 _MOST_PROBLEMS = 50
+# In a table, their zeros would read as an all-clear.
+_HARM_FACTS = ("suspect_clips", "probe_sounds_lost", "faintest_snr_db")
 LEGEND = "Means over clips, ± the half-width of a 95% confidence interval."
 _EDGE_SOURCES = {
     "valid_references": "for the best SI-SNR on the validation clips",
@@ -120,6 +122,25 @@ def baseline_tables(results: dict[str, Any]) -> list[Table]:
     return [Table("Baselines", header, rows, note)]
 
 
+def harm_lines(results: dict[str, Any]) -> list[str]:
+    harm = results.get("harm") or {}
+    return list(filter(None, (harm.get("verdict"), harm.get("limit"))))
+
+
+def removed_tables(results: dict[str, Any]) -> list[Table]:
+    rows = [
+        [
+            sound["file"],
+            f"{sound['start'] + sound['offset']:.2f} to {sound['end'] + sound['offset']:.2f}",
+            *(f"{sound['low_hz']:.0f} to {sound['high_hz']:.0f}", f"{sound['loss_db']:.0f}"),
+        ]
+        for sound in results.get("removed") or []
+    ]
+    header = ("removed sound in", "time (s)", "band (Hz)", "loss (dB)")
+    note = "The most prominent sounds that were removed, whether they are noise or not."
+    return [Table("Removed sounds", header, rows, note)] if rows else []
+
+
 def use_tables(results: dict[str, Any]) -> list[Table]:
     """How well the output serves a recogniser and a detector, where that was measured."""
     builders = {"word_errors": _word_errors, "events": _events}
@@ -145,11 +166,15 @@ def _events(scores: dict[str, Any]) -> Table:
             ("by overlap", scores["overlap"]),
             ("by edges", scores["edges"]),
             (f"by segment of {scores['segment']:.3g} s", scores["segments"]),
+            (f"by frame of {10 * scores['segment']:.3g} ms", scores.get("frames")),
         )
+        if own
     ]
-    note = (
-        f"On held-out stretches of the labelled recordings. Labels within {scores['gap']:.3g} s of "
-        "each other are one event. By overlap, two events share 30% of the time that they span. "
+    note = scores.get("scope", "On held-out stretches of the labelled recordings.")
+    if scores["gap"]:
+        note += f" Labels within {scores['gap']:.3g} s of each other are one event."
+    note += (
+        " By overlap, two events share 30% of the time that they span. "
         f"By edges, the onset is within {scores['collar']:.3g} s, and the offset within that or a "
         "fifth of the length."
     )
@@ -161,13 +186,12 @@ def _events(scores: dict[str, Any]) -> Table:
 
 
 def further_tables(results: dict[str, Any]) -> list[Table]:
+    facts = [[key, str(value)] for key, value in results["run"].items() if key not in _HARM_FACTS]
     tables = [
         _breakdown("By input SNR", results["by_snr"]),
         _breakdown("By noise type", results["by_noise"]),
         _problems(results["clips"]),
-        Table(
-            "How it was made", ("item", "value"), [[k, str(v)] for k, v in results["run"].items()]
-        ),
+        Table("How it was made", ("item", "value"), facts),
     ]
     return [table for table in tables if table.rows]
 
@@ -215,12 +239,16 @@ def title_of(results: Results) -> str:
 
 def results_markdown(results: dict[str, Any]) -> str:
     parts = [f"# Results: {as_text(title_of(results))}"]
+    if "summary" not in results:  # Of a table of events.
+        return "\n\n".join(
+            [*parts, (table := _events(results["events"])).markdown(), table.note, ""]
+        )
     parts += [f"**Warning.** {as_text(warning)}" for warning in top_warnings(results)]
     parts += [main_table(results).markdown(), " ".join([LEGEND, *results["notes"]])]
     for table in baseline_tables(results):
         parts += [table.markdown(), table.note]
-    parts += [harm["verdict"]] if (harm := results.get("harm")) else []
-    for table in use_tables(results):
+    parts += harm_lines(results)
+    for table in [*removed_tables(results), *use_tables(results)]:
         parts += [table.markdown(), table.note]
     for table in further_tables(results):
         parts += [f"## {table.title}", table.markdown()]

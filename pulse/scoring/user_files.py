@@ -35,12 +35,12 @@ def score_pairs(
         # matplotlib is slow to import.
         from pulse.scoring.results import write_results
 
-        _make_way(*(out / name for name in RESULT_FILES))
+        make_way(*(out / name for name in RESULT_FILES))
         write_results(out, pairs, clips)
     return clips
 
 
-def _make_way(results: Path, markdown: Path, report: Path) -> None:
+def make_way(results: Path, markdown: Path, report: Path) -> None:
     """Earlier results are replaced. Files that only have their names, or were edited, are kept."""
     others = {results, markdown, report}
     with suppress(OSError, PulseError, KeyError, TypeError):
