@@ -116,10 +116,10 @@ def _runs(is_active: np.ndarray) -> list[list[int]]:
 # The noise is what the mask removes from a block of frames, or from a louder one beside it.
 _BLOCK_FRAMES, _STANDING_OUT = 32, 2
 # The evidence of all bins that makes a frame active.
-_ACTIVE_FRAME = 0.4
+_ACTIVE_FRAME = 0.05
 # A call counts only each frame's best band, or a click would outrank it by its bandwidth. This
 # much gives it a confidence of a half.
-_FAIR_CALL = 2.5
+_FAIR_CALL = 2
 _OVER_LEFTOVER, _LEAST_FRAMES = 10, 2
 # A dip this deep parts two short notes. Longer notes waver more: each doubling asks for more.
 _DIP_DB, _SHORT_FRAMES, _DIP_DB_A_DOUBLING = 6, 4, 4
