@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -153,7 +154,7 @@ def main() -> None:
     models = options.models or [work / "exp" / target / "model.pt" for target in options.targets]
     for target, model in zip(options.targets, models, strict=True):
         if not options.models:
-            data = {"recordings": train.audio, "labels": train.folder / "tags.csv"}
+            data: dict[str, Any] = {"recordings": train.audio, "labels": train.folder / "tags.csv"}
             data |= {} if target == ANY else {"target": target}
             pulse.train(exp=model.parent, root=work, **data, **options.settings)
         energy = tuned_energy(valid, target)

@@ -46,10 +46,12 @@ class Criteria:
     label: str = "signal"
 
     def changed(self, threshold: float | None, gap: float | None) -> "Criteria":
-        """None leaves a value as it is."""
+        """With the values that the user gave."""
         if not (0 <= (threshold or 0) <= 1 and (gap or 0) >= 0):
             raise PulseError("give a threshold from 0 to 1, and a gap of 0 s or more")
-        threshold = self.threshold if threshold is None else threshold
+        if threshold is None:
+            # A threshold that was learnt for songs is too high for their calls.
+            threshold = self.threshold if gap in (None, self.gap) else Criteria.threshold
         return replace(self, threshold=threshold, gap=self.gap if gap is None else gap)
 
 
