@@ -17,7 +17,7 @@ from pulse.bin.options import (
     site_command,
 )
 from pulse.config.parsing import parse_settings
-from pulse.inference.harm import harm_in_words
+from pulse.inference.faintness import harm_in_words
 from pulse.launch.jobs import SiteCommand, rank_resources
 from pulse.launch.late_files import await_files, refresh
 from pulse.launch.ranks import rank_starter, reports_outcome, supervise

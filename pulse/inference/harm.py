@@ -5,7 +5,6 @@ The harm net is a small one that has heard only the noise folder. It gives each 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,8 +15,6 @@ _FLAGGED_LOSS = 0.3
 # The harm net takes an unusual noise for a sound in a few clips of a hundred.
 _WIDESPREAD_SHARE, _WIDESPREAD_CLIPS = 0.12, 3
 _TIMES_NAMED = 5
-#: The levels at which training's test sounds are laid into the noise.
-PROBE_SNRS_DB = (-20, -10, -5, 0, 5, 10, 20)
 ADVICE = (
     "Listen to the input there. If it is noise, nothing was harmed. If it is a sound that you "
     "want, do not trust the output: train again with such recordings among the noisy ones and "
@@ -89,22 +86,6 @@ class HarmWatch:
 def is_widespread(flagged_clips: int, clips: int) -> bool:
     """Whether there are more than the harm net's own mistakes would explain."""
     return flagged_clips >= max(min(_WIDESPREAD_CLIPS, clips), _WIDESPREAD_SHARE * clips, 1)
-
-
-def harm_in_words(summary: dict[str, Any]) -> str:
-    """How faint a sound may be, from the facts of `review_harm`. It is never an all-clear."""
-    snr = summary.get("faintest_snr_db")
-    if snr is None or snr <= PROBE_SNRS_DB[0]:
-        limit = "The model can lose faint and steady sounds with no warning"
-    elif snr > PROBE_SNRS_DB[-1]:
-        limit = f"The model loses most test sounds even at {PROBE_SNRS_DB[-1]} dB above the noise"
-    else:
-        level = f"{abs(snr):.0f} dB {'below' if snr < 0 else 'above'}"
-        limit = (
-            f"The model loses most test sounds that are fainter than {level} the noise at their "
-            "own time and frequency, and can lose louder ones"
-        )
-    return f"{limit}. 'pulse enhance --removed TABLE.csv' lists the most prominent that it removes."
 
 
 def name_times(suspects: Sequence[Suspect]) -> str:

@@ -14,7 +14,7 @@ from pulse.config.keys import load_part
 from pulse.config.settings import NO_MODEL, Settings
 from pulse.data.features import TrainingData
 from pulse.errors import PulseError
-from pulse.inference.harm import harm_in_words
+from pulse.inference.faintness import harm_in_words
 from pulse.inference.model import Model
 from pulse.methods.base import ClipPhase, Method, Report
 from pulse.methods.checks import with_checks

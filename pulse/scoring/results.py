@@ -9,7 +9,7 @@ from typing import Any
 from pulse import __version__
 from pulse.config.settings import AUTO_KEYS
 from pulse.data.datadir import PAUSES_LIMITS, Utterance
-from pulse.inference.harm import harm_in_words
+from pulse.inference.faintness import harm_in_words
 from pulse.io.files import write_json, write_text
 from pulse.scoring.clip_scores import ClipScores
 from pulse.scoring.pairs import Pair

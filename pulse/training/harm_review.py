@@ -9,9 +9,9 @@ from pulse.data.features import FeatureSet, TrainingData
 from pulse.data.sampling import generator, unit_power
 from pulse.data.sounds import synthetic_sound
 from pulse.errors import printable
+from pulse.inference.faintness import PROBE_SNRS_DB
 from pulse.inference.harm import (
     ADVICE,
-    PROBE_SNRS_DB,
     HarmWatch,
     Suspect,
     evidence,
