@@ -9,6 +9,7 @@ import pytest
 import torch
 from helpers import RATE, TINY, calls, noise, write
 
+from pulse import Enhancer
 from pulse.config.settings import StftSettings
 from pulse.dsp.stft import stft
 from pulse.inference.detection import LABEL_SUFFIXES, Criteria, EventDetector, with_confidence
@@ -142,19 +143,27 @@ def test_edges_and_segments_agree_with_sed_eval(need, monkeypatch):
 
 
 @pytest.mark.slow
-def test_stage_5_scores_the_events_that_training_did_not_hear(recipe, tmp_path):
-    rows = []
-    for seed in range(10):
-        audio = 0.2 * noise(7, seed)
+def test_labelled_songs_teach_the_class_and_the_gap_and_stage_5_scores_them(recipe, tmp_path):
+    rows, time = [], np.arange(RATE) / RATE
+    song = 0.1 * np.sin(2 * np.pi * 2500 * time) * (time % 0.3 < 0.1)
+    for seed in range(16):
+        audio = 0.2 * noise(7, 4 * seed)
         for start in (1, 5):
-            audio[start * RATE : (start + 1) * RATE] += calls(1, seed)
-            rows.append(f"{seed}.wav\t{start}\t{start + 1}\tcall\n")
+            audio[start * RATE : (start + 1) * RATE] += song
+            rows.append(f"{seed}.wav\t{start}\t{start + 1}\tWren\n")
         write(tmp_path / f"field/{seed}.wav", audio)
     (tmp_path / "a.tsv").write_text("filename\tonset\toffset\tevent_label\n" + "".join(rows))
-    recipe.run_here(
-        "--recordings", "field", "--labels", "a.tsv", "--tag", "a", "--train-args", TINY
-    )
+    data = "--recordings", "field", "--labels", "a.tsv", "--target", "Wren"
+    recipe.run_here(*data, "--conf", "conf/default.yaml", "--tag", "a", "--train-args", TINY)
+    enhancer = Enhancer(recipe / "exp/a/model.pt")
+    events = enhancer.events(audio, RATE)
+    assert [(event["class"], round(event["start"])) for event in events] == [
+        ("Wren", 1),
+        ("Wren", 5),
+    ]
+    assert len(enhancer.events(audio, RATE, gap=0)) >= 8
     scores = recipe.results("a")["events"]["overlap"]
-    assert scores["labelled"] == 2 and scores["recall"] == 1
+    assert scores["labelled"] >= 2 and scores["recall"] == 1
     for page in ("RESULTS.md", "report.html"):
         assert "by overlap" in (recipe / "exp/a" / page).read_text()
+    assert "<h3>Found" in (recipe / "exp/a/report.html").read_text()

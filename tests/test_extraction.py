@@ -5,12 +5,14 @@ import pytest
 import torch
 from helpers import RATE, TINY, Recipe, noise, settings, write
 
+from pulse import Enhancer
 from pulse.data.features import TrainingData
 from pulse.dsp.masking import SOFT
 from pulse.dsp.stft import stft
 from pulse.errors import PulseError
-from pulse.inference.model import Model
+from pulse.inference.model import HARM_NET_PREFIX, Model, new_harm_net
 from pulse.nets.gated import gated
+from pulse.training.harm_review import review_harm
 
 PITCHES = {"owl": 600, "wren": 3000, "frog": 1400}
 
@@ -52,6 +54,13 @@ def test_the_gate_opens_for_the_target_and_not_for_its_companion(trained):
     scores = {n: net(torch.from_numpy(np.abs(s))[None])[0].detach() for n, s in spectra.items()}
     assert scores["owl"][1].min() < 0 < scores["wren"][1].min()
     np.testing.assert_allclose(in_graph, scores["owl"][0], atol=1e-3)
+    enhancer = Enhancer(trained / "exp/extraction/model.pt")
+    owl, wren = (enhancer.events(song(n, 99) + 0.3 * noise(1, 99), RATE) for n in spectra)
+    assert {event["class"] for event in owl} == {"owl"} and not wren
+    weights = new_harm_net(model.stft.bins).state_dict()
+    model.extras = {HARM_NET_PREFIX + name: value for name, value in weights.items()}
+    warnings, facts = review_harm(model, TrainingData.open(trained.dump))
+    assert "faintest_snr_db" in facts and not any("erases" in warning for warning in warnings)
 
 
 def test_a_shut_gate_silences_events_and_only_lowers_the_audio():

@@ -130,7 +130,7 @@ def run(options: Namespace) -> None:
             write_table(
                 options.out / name / "text", {u.id: text.get(u.id, "<unk>") for u in utterances}
             )
-    if targets:
-        stage_events(options.out, targets)
+    if targets or options.target:
+        stage_events(options.out, targets, ",".join(options.target))
     if options.noise_labels or (options.train_noise and (options.train_noise / PAUSES).is_file()):
         write_text(options.out / "train_noise" / PAUSES, GIVEN)

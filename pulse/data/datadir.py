@@ -240,8 +240,8 @@ def stage_text(staging: Path, name: str, text: Mapping[str, str]) -> None:
     write_table(staging / _FOLDER / name / "text", text)
 
 
-def stage_events(staging: Path, events: Mapping[str, Sequence[Span]]) -> None:
-    write_json(staging / _EVENTS, {"events": events})
+def stage_events(staging: Path, events: Mapping[str, Sequence[Span]], target: str = "") -> None:
+    write_json(staging / _EVENTS, {"events": events, "target": target})
 
 
 def keep_annotations(staging: Path, data: Path) -> None:
@@ -262,6 +262,11 @@ def kept_text(data: Path, name: str) -> dict[str, str]:
 def kept_tags(data: Path, name: str) -> dict[str, list[str]]:
     table = read_table(path) if (path := data / _FOLDER / name / TAGS).exists() else {}
     return {key: [] if value == NO_TAG else value.split() for key, value in table.items()}
+
+
+def kept_target(data: Path) -> str:
+    """The classes that were asked for, if any."""
+    return read_json(path).get("target", "") if (path := data / _FOLDER / _EVENTS).exists() else ""
 
 
 def kept_events(data: Path) -> dict[str, list[Span]]:

@@ -20,6 +20,7 @@ from pulse.methods.base import ClipPhase, Method, Report
 from pulse.methods.checks import with_checks
 from pulse.nets import chosen_architecture
 from pulse.progress import Forecast
+from pulse.recipe.event_criteria import learn_criteria
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.init_model import InitModel
 from pulse.training.checkpoints import Checkpoints
@@ -193,6 +194,7 @@ class Fit:
             with self.trainer.phases[-1].autocast():
                 self._take(Report(*review_harm(model, self.data)))
             logger.info("%s", harm_in_words(self.report.facts))
+        model.criteria = learn_criteria(model, self.data)
         model.save(self.experiment.model)
         self.experiment.finish_training(
             {

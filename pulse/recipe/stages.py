@@ -14,7 +14,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pulse.config.settings import Settings, StftSettings, as_stored
-from pulse.data.datadir import MIX_LIST, TRAINING_SETS, Utterance, read_datadir
+from pulse.data.datadir import (
+    MIX_LIST,
+    TRAINING_SETS,
+    Utterance,
+    kept_events,
+    kept_target,
+    read_datadir,
+)
 from pulse.data.origins import write_origins
 from pulse.errors import some
 from pulse.io.digests import digest
@@ -178,6 +185,9 @@ class Cut(_Writing[tuple[str, "PlannedClip"]]):
 
 # Stage 2: the STFTs of the training and validation clips.
 
+#: In a dump: the labelled `events` of each recording, and the `target` class.
+LABELS = "labels.json"
+
 
 class Dump(_Writing[Clip]):
     def __init__(self, clips: Path, out: Path, stft: StftSettings) -> None:
@@ -193,8 +203,14 @@ class Dump(_Writing[Clip]):
             "digests": clips["digests"],
         }
 
+    @cached_property
+    def _labels(self) -> dict[str, Any]:
+        data = data_of(self.clips)
+        labels = {"events": kept_events(data), "target": kept_target(data)}
+        return {key: value for key, value in labels.items() if value}
+
     def make_fingerprint(self) -> str:
-        return digest(self.contents)
+        return digest(self.contents, *filter(None, [self._labels]))
 
     def items(self) -> list[Clip]:
         return [(name, clip) for name in TRAINING_SETS for clip in read_clips(self.clips / name)]
@@ -235,9 +251,10 @@ class Dump(_Writing[Clip]):
         for name, table in tables.items():
             write_table(self.out / name, table)
         write_json(self.out / "dump.json", self.contents)
+        write_json(self.out / LABELS, self._labels)
         data = data_of(self.clips)
         origins = [write_origins(data, self.clips / n, self.out / n) for n in TRAINING_SETS]
-        return [*origins, *(self.out / name for name in (*tables, "dump.json"))]
+        return [*origins, *(self.out / name for name in (*tables, "dump.json", LABELS))]
 
 
 # Stage 4: enhance the test clips, and the held-out noise that shows the suppression.
