@@ -143,7 +143,7 @@ class Bench:
         folder = songs if rate == RATE else self.tasks.rewritten(songs, rate, resampled=True)
         (recording,) = (folder / "recordings").iterdir()
         out = model.parent / "events" / f"{folder.name}.wav"
-        options = ["--labels=dcase", "--label-threshold=0"]
+        options = ["--labels=dcase", "--label-threshold=0", "--label-gap=0.5"]
         dispatch("enhance", [f"--model={model}", str(recording), str(out), *options])
         (labels,) = read_labels(songs / "events.tsv").events.values()
         found = np.loadtxt(out.with_suffix(".events.tsv"), skiprows=1, usecols=(1, 2, 4), ndmin=2)
