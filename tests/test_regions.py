@@ -94,3 +94,18 @@ def test_a_list_covers_under_a_tenth_of_the_time_but_never_lacks_the_worst():
     sounds = [(n, Removed(n, n + 1, 0, 100, 20, n)) for n in range(50)]
     assert [name for name, _ in most_prominent(sounds, 100)] == list(range(49, 40, -1))
     assert [name for name, _ in most_prominent(sounds, 1)] == [49, 48, 47]
+
+
+def test_noise_that_flickers_at_the_edge_of_an_empty_band_is_no_call():
+    scores, spectrum = mixture(NOTES)
+    flicker = spectrum[200:206, 192:200].copy()
+    spectrum[:, 192:] *= 1e-4
+    spectrum[200:206, 192:200], scores[200:206, 192:200] = flicker, -10
+    assert [round(call.start, 1) for call in calls_in(scores, spectrum)] == [1.0, 1.2, 1.4]
+
+
+def test_a_call_in_an_empty_band_is_found():
+    scores, spectrum = mixture([(2, 2.3, 6000, 0.02)])
+    spectrum[:, 192:] *= np.where(scores[:, 192:] < 0, 1, 1e-4)
+    (call,) = calls_in(scores, spectrum)
+    assert call.low_hz < 6000 < call.high_hz and call.confidence > 0.5

@@ -115,6 +115,8 @@ def _runs(is_active: np.ndarray) -> list[list[int]]:
 
 # The noise is what the mask removes from a block of frames, or from a louder one beside it.
 _BLOCK_FRAMES, _STANDING_OUT = 32, 2
+# Above the rumble, the noise is taken to fall no faster than this.
+_STEEPEST_DB_A_BAND = 0.7
 # The evidence of all bins that makes a frame active.
 _ACTIVE_FRAME = 0.05
 # A call counts only each frame's best band, or a click would outrank it by its bandwidth. This
@@ -178,7 +180,15 @@ def _removed_noise(removed: np.ndarray) -> np.ndarray:
     blocks = np.array_split(removed, -(-len(removed) // _BLOCK_FRAMES))
     means = np.pad([block.mean(0) for block in blocks], ((1, 1), (0, 0)), "edge")
     loudest = np.max([means[:-2], means[1:-1], means[2:]], 0)
-    return _with_least(loudest).repeat(list(map(len, blocks)), 0)
+    return _with_least(_without_cliffs(loudest)).repeat(list(map(len, blocks)), 0)
+
+
+def _without_cliffs(noise: np.ndarray) -> np.ndarray:
+    """At the edge of a codec's or a resampler's band, the noise below flickers into view."""
+    upper = noise[:, noise.shape[1] // 3 :]
+    slope = 10 ** (_STEEPEST_DB_A_BAND / 10 * np.arange(upper.shape[1]))
+    upper = np.maximum.accumulate(upper * slope, 1) / slope
+    return np.concatenate([noise[:, : noise.shape[1] // 3], upper], 1)
 
 
 def _notes(levels: np.ndarray, runs: Iterable[Sequence[int]]) -> Iterator[_Note]:
