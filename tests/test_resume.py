@@ -13,7 +13,7 @@ from helpers import CONF, TINY, Recipe, wait_until, weights
 FLAGS = {
     "default": f"{TINY} --probe-steps 30 --steps 80 --rounds 4 --batch-size 3",
     "pulse": "--clip-samples 16000 --n-fft 768 --hop-length 384 --window sqrt_hann --crop-frames 8 "
-    "--batch-size 4 --epochs 6",
+    "--remove-offset true --max-clips 8000 --batch-size 4 --epochs 6",
 }
 
 

@@ -165,7 +165,7 @@ def reporting_errors(name: str, work: Callable[[], int]) -> int:
     """Set this process up as a command, and turn a user's mistake into a line and a status."""
     # Windows would write to a file or a pipe in a code page, which holds few scripts.
     encoding = "utf-8" if sys.platform == "win32" else None
-    for stream in (sys.stdout, sys.stderr):
+    for stream in (sys.stdout, sys.stderr) if encoding else (sys.stdout,):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
     handler = logging.StreamHandler()

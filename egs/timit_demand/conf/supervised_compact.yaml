@@ -3,6 +3,8 @@
 n_fft: 768
 hop_length: 384
 window: sqrt_hann
+remove_offset: true
+max_clips: 8000
 
 net: compact
 width: 16
