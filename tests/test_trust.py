@@ -34,7 +34,7 @@ SMALL = (
     "--sample-rate 16000 --clip-samples 16000 --n-fft 256 --hop-length 128 --probe-steps 4 "
     "--teacher-steps 40 --prior 0.6 --rounds 3 --validations 1 --select last --batch-size 4"
 )
-STEPS = 160
+STEPS = 240
 
 
 def grunts(seconds):
@@ -79,11 +79,6 @@ def recipe(tmp_path_factory):
         for conf in ("default", "pulse_remix"):
             recipe.run_here(*data, "--conf", f"conf/{conf}.yaml")
     return recipe
-
-
-def dump_of(recipe):
-    """The default's; `pulse_remix` has another."""
-    return next((recipe / "dump").glob("*-no-offset"))
 
 
 def kept_share(recipe, tag):
@@ -173,7 +168,7 @@ def test_the_report_and_the_summary_tell_of_harm(recipe):
 def test_a_sound_that_validation_missed_is_no_collapse(recipe):
     model, noisy = (
         Model.load(recipe / "exp/default/model.pt"),
-        TrainingData.open(dump_of(recipe)).noisy,
+        TrainingData.open(recipe.dump).noisy,
     )
     nothing_kept = Validation([0.0], 0.0, 0.0)
     assert collapse_of(model, noisy, nothing_kept) is None
@@ -182,7 +177,7 @@ def test_a_sound_that_validation_missed_is_no_collapse(recipe):
 
 
 def fit(recipe, folder, flags, order=Order.GO_ON):
-    data, experiment = TrainingData.open(dump_of(recipe)), Experiment(folder)
+    data, experiment = TrainingData.open(recipe.dump), Experiment(folder)
     Fit(settings("default", f"{SMALL} {flags}"), data, experiment, Ranks()).run(lambda: order)
     return experiment
 
@@ -201,15 +196,15 @@ def test_a_short_run_that_is_made_longer_gains_the_check_for_harm(recipe, tmp_pa
 def test_a_changed_constant_makes_another_experiment(recipe, tmp_path):
     chosen, experiment = settings("default", f"{SMALL} --steps {STEPS}"), Experiment(tmp_path)
     shutil.copytree(recipe / "exp/default", tmp_path, dirs_exist_ok=True)
-    assert not experiment.needs_training(chosen, dump_of(recipe))
+    assert not experiment.needs_training(chosen, recipe.dump)
     path = tmp_path / "identity.json"
     path.write_text(path.read_text().replace('"mask_gate": 0.08', '"mask_gate": 0.5'))
     with pytest.raises(PulseError, match=r"mask_gate in config/tuning.py was 0.5 and is now 0.08"):
-        experiment.needs_training(chosen, dump_of(recipe))
+        experiment.needs_training(chosen, recipe.dump)
 
 
 def test_an_augmentation_is_one_more_entry_of_the_list(recipe, monkeypatch):
-    *_, student = plan_phases(settings("default", SMALL), TrainingData.open(dump_of(recipe)))
+    *_, student = plan_phases(settings("default", SMALL), TrainingData.open(recipe.dump))
 
     def mute_noise(mix):
         mix.noise = np.zeros(mix.noise.shape) * mix.noise
@@ -221,7 +216,7 @@ def test_an_augmentation_is_one_more_entry_of_the_list(recipe, monkeypatch):
 
 
 def test_residual_noise_is_what_the_mask_removes_and_starts_in_the_fourth_round(recipe):
-    data = TrainingData.open(dump_of(recipe))
+    data = TrainingData.open(recipe.dump)
     *_, student = plan_phases(settings("default", f"{SMALL} --teacher filter"), data)
 
     def residuals():
@@ -241,7 +236,7 @@ def test_residual_noise_is_what_the_mask_removes_and_starts_in_the_fourth_round(
 
 def test_a_rare_sound_gets_a_warning(recipe):
     flags = f"{SMALL} --teacher filter --steps 300"
-    *_, student = plan_phases(settings("default", flags), TrainingData.open(dump_of(recipe)))
+    *_, student = plan_phases(settings("default", flags), TrainingData.open(recipe.dump))
     for share, expected in ((0.9, []), (0.2, ["is rare"]), (0.01, ["sound alike"])):
         student.targets.share = share
         starts = [warning.split(":")[0] for warning in student.report().warnings]

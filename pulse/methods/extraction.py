@@ -94,12 +94,8 @@ class Tagging(ClipPhase):
 class Extractor(open_remix.OpenStudent):
     net: GatedNet
     average: GatedNet
-    #: The noise is the rest of the corpus, and needs no residuals.
-    augmentations = tuple(
-        step
-        for step in open_remix.AUGMENTATIONS
-        if step not in (open_remix.synthetic_target, open_remix.residual_noise)
-    )
+    # Unfamiliar sounds are to go, and the residuals may hold the calls that the gate missed.
+    skipped = (open_remix.synthetic_target, open_remix.residual_noise)
     most_speed = TUNING.most_target_speed
 
     def __init__(

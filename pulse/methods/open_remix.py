@@ -117,7 +117,9 @@ AUGMENTATIONS: tuple[Callable[[StudentMix], None], ...] = (
 
 class OpenStudent(SelfTraining):
     works_ahead = True
-    augmentations, most_speed = AUGMENTATIONS, TUNING.most_speed
+    most_speed = TUNING.most_speed
+    #: Those of `AUGMENTATIONS` that it leaves out.
+    skipped: tuple[Callable[[StudentMix], None], ...] = ()
     #: The noisy clips of this round, and the noise clips that it leaves out.
     pool: Tensor
     set_aside: Tensor
@@ -138,8 +140,9 @@ class OpenStudent(SelfTraining):
     def example(self, number: int) -> Example:
         rng, frames, least = self.draw.rng(number), self.context_frames, TUNING.least_target_power
         mix = StudentMix(_UNCHOSEN, _UNCHOSEN, frames, rng, least, student=self, number=number)
-        for augmentation in self.augmentations:
-            augmentation(mix)
+        for augmentation in AUGMENTATIONS:
+            if augmentation not in self.skipped:
+                augmentation(mix)
         target, noise = (part.astype(np.complex64, copy=False) for part in (mix.target, mix.noise))
         return self.cropped(target, noise, rng)
 
