@@ -24,8 +24,8 @@ from pulse.training.ranks import Ranks
 from pulse.training.validation import Selection, Validation, is_preferred, validate
 
 DATA = (
-    "--clip-samples 16000 --n-fft 768 --hop-length 384 --window sqrt_hann --remove-offset true "
-    "--max-clips 8000"
+    "--clip-samples 16000 --n-fft 768 --hop-length 384 --window sqrt_hann --remove-offset false "
+    "--max-clips 0"
 )
 # A high prior and few patches put the negative term on both sides of zero. A binary mask
 # would then give silence, which has no score.

@@ -3,7 +3,6 @@
 import copy
 import logging
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from dataclasses import asdict, replace
 from itertools import takewhile
 from typing import Any
@@ -93,8 +92,7 @@ class Fit:
         self._take(Report(bandwidth_warnings(self.data, self.settings.clips.sample_rate)))
         if self.ranks.is_first:
             self._curves.open(self.experiment.curves)
-        with closing(self._curves):
-            is_finished = self.trainer.run(after_step, lambda phase: self._take(phase.report()))
+        is_finished = self.trainer.run(after_step, lambda phase: self._take(phase.report()))
         if is_finished:
             self._write_results()
         return is_finished
