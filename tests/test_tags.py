@@ -6,6 +6,7 @@ import pytest
 from label_files import TEN_SECONDS, put, split
 
 from pulse import PulseError
+from pulse.io.files import read_json
 from pulse.io.kaldi_tables import read_table
 
 WHOLE = [(0, 10)]
@@ -180,7 +181,9 @@ def test_a_column_chooses_the_held_out_files(pulse, options, held):
             expected[f"{name}_{kind}"] = {recording}
             expected[f"train_{kind}"].remove(recording)
     assert {name: set(tags) for name, tags in sets.items()} == expected
-    assert sets["train_noise"]["d"] == "<none>" and not Path("data/events.json").exists()
+    assert sets["train_noise"]["d"] == "<none>"
+    labelled = read_json(Path("data/events.json"))
+    assert (labelled["events"], labelled["target"]) == ({}, "dog")
     assert said.splitlines()[:4] == [
         "Labels: table of tags, 1 file: file=file, tags=label",
         "Tags that make a file noisy: dog (3)",
