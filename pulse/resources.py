@@ -7,6 +7,7 @@ import platform
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 # How many CPUs this process may keep busy.
@@ -20,7 +21,13 @@ def usable_cpus() -> int:
         return 1
     has_affinity = hasattr(os, "sched_getaffinity")
     visible = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
-    return min(visible, allocated_cpus() or visible, *cgroup_quotas())
+    return min(visible, allocated_cpus() or visible, *_own_quotas())
+
+
+@cache
+def _own_quotas() -> tuple[int, ...]:
+    """Every call of a net asks, and reading them takes a millisecond."""
+    return tuple(cgroup_quotas())
 
 
 def keep_to_one_cpu() -> None:

@@ -28,7 +28,7 @@ def models(model, live_model, tmp_path_factory):
     paths = {kind: tmp_path_factory.mktemp(kind) / "model.pt" for kind in FILTERS}
     for source, path in zip((model, live_model), paths.values(), strict=True):
         old = Model.load(source)
-        weights = new_harm_net(old.stft.bins).state_dict()
+        weights = new_harm_net(old.settings).state_dict()
         extras = {HARM_NET_PREFIX + name: value for name, value in weights.items()}
         changed = old.settings.changed(remove_offset=True, link_channels=True)
         Model(old.net, changed, extras if source == model else {}).save(path)

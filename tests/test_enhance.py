@@ -167,7 +167,7 @@ def test_a_file_that_is_no_model_is_named(enhance, pulse, finished, tmp_path):
 def test_a_last_frame_of_padding_does_not_mislead_the_harm_net():
     torch.manual_seed(0)
     own = settings()
-    weights = new_harm_net(own.stft.bins).state_dict()
+    weights = new_harm_net(own).state_dict()
     model = Model(build_net(own), own, {HARM_NET_PREFIX + key: w for key, w in weights.items()})
     spectrum = stft(noise(3, 1)[:46_080], own.stft)
     whole = model.checked_scores(spectrum)[1]

@@ -57,7 +57,7 @@ def test_the_gate_opens_for_the_target_and_not_for_its_companion(trained):
     enhancer = Enhancer(trained / "exp/extraction/model.pt")
     owl, wren = (enhancer.events(song(n, 99) + 0.3 * noise(1, 99), RATE) for n in spectra)
     assert {event["class"] for event in owl} == {"owl"} and not wren
-    weights = new_harm_net(model.stft.bins).state_dict()
+    weights = new_harm_net(model.settings).state_dict()
     model.extras = {HARM_NET_PREFIX + name: value for name, value in weights.items()}
     warnings, facts = review_harm(model, TrainingData.open(trained.dump))
     assert "faintest_snr_db" in facts and not any("erases" in warning for warning in warnings)

@@ -140,7 +140,7 @@ def test_a_closed_pipe_ends_it_quietly(live_model):
 
 def test_a_pipe_names_the_time_of_a_sound_that_was_removed(live_model, tmp_path):
     eraser = Model.load(live_model)
-    harm_net = new_harm_net(eraser.stft.bins)
+    harm_net = new_harm_net(eraser.settings)
     # A bias, and a gain on the height above the floor: the harm net keeps what stands far out.
     for net, terms in ((eraser.net, [20, 0, 0]), (harm_net, [30, -15, 0])):
         net.head.weight.data[:] = 0

@@ -43,7 +43,7 @@ def rewritten(path, out, ending, change):
 def test_the_two_runtimes_agree_at_any_length(tmp_path, conf):
     model = untrained(conf)
     if conf == "default":
-        weights = new_harm_net(model.stft.bins).state_dict()
+        weights = new_harm_net(model.settings).state_dict()
         model.extras = {HARM_NET_PREFIX + name: value for name, value in weights.items()}
     assert model.save(tmp_path / "a.pt") and has_graphs(tmp_path / "a.pt")
     loaded = pickle.loads(pickle.dumps(Model.load(tmp_path / "a.pt")))

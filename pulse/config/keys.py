@@ -100,11 +100,22 @@ class CompactKeys:
     width: int = setting(16, integer(4, 512), "channels at the finest level")
     fine_layers: int = setting(0, integer(0, 8), "last layers at the finest level")
     robust_floor: bool = setting(False, boolean, "let the noise floor follow steps in level")
+    gating: bool = setting(False, boolean, "the wide layers scale the fine ones, besides adding")
 
 
 @dataclass(frozen=True)
-class FloorKeys:
+class LookaheadKeys:
+    """Of the compact nets that see later frames."""
+
     steady_end: bool = setting(False, boolean, "keep a file's padding out of its noise floor")
+    context_stride: int = setting(1, integer(1, 2), "frames that the wide layers take as one")
+
+
+@dataclass(frozen=True)
+class FilterKeys:
+    deep_filter: bool = setting(
+        False, boolean, "before the mask, add to each bin complex multiples of its neighbours"
+    )
 
 
 @dataclass(frozen=True)
@@ -158,8 +169,8 @@ NETS = {
     "paper": Entry("pulse.nets.paper:Paper", (PaperKeys, PatchKeys)),
     "paper_3x3": Entry("pulse.nets.paper:Paper3x3", (PaperKeys, PatchKeys)),
     "narrowband": Entry("pulse.nets.narrowband:Narrowband"),
-    "compact": Entry("pulse.nets.compact:Compact", (CompactKeys, FloorKeys)),
-    "gated": Entry("pulse.nets.gated:Gated", (CompactKeys, FloorKeys)),
+    "compact": Entry("pulse.nets.compact:Compact", (CompactKeys, LookaheadKeys, FilterKeys)),
+    "gated": Entry("pulse.nets.gated:Gated", (CompactKeys, LookaheadKeys)),
     "causal": Entry("pulse.nets.causal:Causal", (CompactKeys,)),
 }
 TABLES = {"method": METHODS, "net": NETS}

@@ -94,6 +94,7 @@ class NetSettings:
     mask_floor: float = setting(0.0, number(0, 1), "the least gain of a soft mask")
     link_channels: bool = setting(False, boolean, "give all channels of a recording one mask")
     single_calls: bool = setting(False, boolean, "an event is one call, not a run of them")
+    harm_blocks: bool = setting(False, boolean, "the harm net takes four frames as one, for speed")
 
 
 @dataclass(frozen=True)
@@ -239,6 +240,10 @@ class Settings:
         return (METHODS.get(name) or load_part("method", name)).uses_references
 
     @property
+    def has_deep_filter(self) -> bool:
+        return self.net.net == "compact" and self.own["deep_filter"]
+
+    @property
     def unread_keys(self) -> set[str]:
         """The keys of other methods and nets. A part from outside the package may read any."""
         offered, read = set[str](), set[str]()
@@ -260,6 +265,8 @@ class Settings:
             raise PulseError("'method: extraction' and 'net: gated' need each other")
         if net == "gated" and not self.own["robust_floor"]:
             raise PulseError("'net: gated' needs 'robust_floor: true'")
+        if self.has_deep_filter and method in ("pu", "mixit"):
+            raise PulseError(f"'method: {method}' learns only a mask; set 'deep_filter: false'")
         if net == "causal" and self.stft.hop_length not in (0, self.stft.n_fft // 2):
             raise PulseError("'net: causal' needs a hop_length of half of n_fft; set it to auto")
         for part in _outside_parts(**self._chosen):

@@ -50,10 +50,15 @@ def frame_levels(magnitude: np.ndarray) -> np.ndarray:
     return np.log(magnitude + LEAST_MAGNITUDE).mean(-1, keepdims=True)
 
 
-def linked_scores(scores: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def linked_scores(scores: np.ndarray, levels: np.ndarray, taps: slice = slice(0)) -> np.ndarray:
     """(channels, ..., frames, bins) -> (1, ...): keep a bin if any channel would keep it.
 
     A net knows no levels, and could take a dead channel's ticks for sounds, so that has no say.
+    The rows `taps` of the second axis come from the channel that has the lowest score in its first.
     """
     is_alive = levels >= levels.max(0) - DEAD_BELOW
-    return scores.min(0, keepdims=True, initial=np.inf, where=is_alive)
+    linked = scores.min(0, keepdims=True, initial=np.inf, where=is_alive)
+    if linked[:, taps].size:
+        chosen = np.where(is_alive, scores[:, :1], np.inf).argmin(0, keepdims=True)
+        linked[:, taps] = np.take_along_axis(scores[:, taps], chosen, 0)
+    return linked

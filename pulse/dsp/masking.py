@@ -1,5 +1,6 @@
 """From a net's output to the enhanced spectrum: for training, files, live audio and ONNX alike."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -9,6 +10,10 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 Array = TypeVar("Array", np.ndarray, "Tensor")
+#: A deep filter's taps: the real and imaginary parts for the bin below, and for the bin above.
+TAP_ROWS = 4
+#: Of either part. Larger taps could cancel a sound that the mask, which the checks read, keeps.
+LARGEST_TAP = 0.25
 
 
 @dataclass(frozen=True)
@@ -24,16 +29,30 @@ class Masking:
         """A real gain from 0 to 1 for each bin. The binary one is Eq. 10 of the paper."""
         if self.kind == "binary":
             return _as_float(scores < 0)
-        mask = _sigmoid(-scores)
+        if isinstance(scores, np.ndarray):
+            return self._soft_in_place(np.array(np.minimum(scores, 80.0), copy=None))
+        mask = (-scores).sigmoid()
         if self.exponent != 1:
-            mask = _power(mask + 1e-12, self.exponent)
+            # Several times as fast as a fractional power.
+            mask = (self.exponent * (mask + 1e-12).log()).exp()
         return self.floor + (1 - self.floor) * mask if self.floor else mask
 
-    def apply(self, spectrum: Array, scores: Array) -> Array:
-        """The spectrum is complex, or has its real and imaginary parts along a first axis.
+    def _soft_in_place(self, values: np.ndarray) -> np.ndarray:
+        np.exp(values, out=values)
+        values += 1
+        if self.exponent == 1:
+            np.reciprocal(values, out=values)
+        else:
+            np.log(values, out=values)
+            values *= -self.exponent
+            np.exp(values, out=values)
+        if self.floor:
+            values *= 1 - self.floor
+            values += self.floor
+        return values
 
-        Whatever makes audio goes through here, so an output that changes the phase overrides it.
-        """
+    def apply(self, spectrum: Array, scores: Array) -> Array:
+        """The spectrum is complex, or has its real and imaginary parts along a first axis."""
         return spectrum * self.mask(scores)
 
 
@@ -41,17 +60,21 @@ class Masking:
 SOFT = Masking()
 
 
-def _sigmoid(values: Any) -> Any:
-    if isinstance(values, np.ndarray):
-        return 1 / (1 + np.exp(np.minimum(-values, 80)))
-    return values.sigmoid()
+def deep_filtered(spectrum: Array, taps: "Sequence[Array] | Array") -> Array:
+    """Add to each bin complex multiples of its two neighbours (Mack and Habets 2020).
+
+    Across frequency that is a gain which varies within the frame, so it changes the phase, and can
+    follow an onset. `taps` has `TAP_ROWS` rows, each shaped like the spectrum, or none for no filter.
+    """
+    filtered = spectrum
+    for row, bins in zip(range(0, len(taps), 2), neighbours(spectrum.shape[-1]), strict=False):
+        filtered = filtered + (taps[row] + 1j * taps[row + 1]) * spectrum[..., bins]
+    return filtered
 
 
-def _power(values: Any, exponent: float) -> Any:
-    """Several times as fast as a fractional power."""
-    if isinstance(values, np.ndarray):
-        return np.exp(exponent * np.log(values))
-    return (exponent * values.log()).exp()
+def neighbours(bins: int) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the bin below and the bin above. The outermost stand in for their own."""
+    return np.maximum(np.arange(bins) - 1, 0), np.minimum(np.arange(bins) + 1, bins - 1)
 
 
 def _as_float(values: Any) -> Any:

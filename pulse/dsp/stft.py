@@ -39,10 +39,13 @@ def stft(audio: np.ndarray, settings: StftSettings, quick: bool = False) -> np.n
 def istft(spectrum: np.ndarray, samples: int, settings: StftSettings) -> np.ndarray:
     """(frames, bins) -> (samples,): the least-squares inverse of `stft`."""
     taper = window(settings)
-    frames = np.fft.irfft(spectrum, settings.n_fft) * taper
+    frames = np.fft.irfft(spectrum, settings.n_fft)
+    frames *= taper
     kept = slice(settings.n_fft // 2, settings.n_fft // 2 + samples)
     envelope = _overlap_add(np.broadcast_to(taper**2, frames.shape), settings.hop_length)
-    return _overlap_add(frames, settings.hop_length)[kept] / envelope[kept]
+    audio = _overlap_add(frames, settings.hop_length)[kept]
+    audio /= envelope[kept]
+    return audio
 
 
 def _overlap_add(frames: np.ndarray, hop: int) -> np.ndarray:

@@ -5,6 +5,7 @@ The harm net is a small one that has heard only the noise folder. It gives each 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -38,10 +39,12 @@ class Suspect:
 
 def evidence(spectrum: np.ndarray, mask: np.ndarray, harm_net_mask: np.ndarray) -> np.ndarray:
     """(frames, 2): the power that the harm net alone keeps, and all the power."""
-    power = np.square(spectrum.real) + np.square(spectrum.imag)
+    power, dispute = np.square(np.abs(spectrum)), harm_net_mask - mask
     # The fourth power leaves only the bins on which the two nets flatly disagree.
-    dispute = np.square(np.square(np.maximum(harm_net_mask - mask, 0)))
-    return np.stack([(power * dispute).sum(1), power.sum(1)], 1)
+    np.maximum(dispute, 0, out=dispute)
+    dispute *= dispute
+    dispute *= dispute
+    return np.stack([np.einsum("tf,tf->t", power, dispute), power.sum(1)], 1)
 
 
 class HarmWatch:
@@ -79,7 +82,8 @@ class HarmWatch:
             return np.zeros(0), 0
         frames = np.concatenate(self._parts, 1)
         width = min(_WINDOW_FRAMES, frames.shape[1])
-        sums = np.lib.stride_tricks.sliding_window_view(frames, width, 1).sum(-1)
+        count = frames.shape[1] - width + 1
+        sums = reduce(np.add, (frames[:, first : first + count] for first in range(width)))
         return (sums[..., 0] / np.maximum(sums[..., 1], 1e-30)).max(0), width
 
 

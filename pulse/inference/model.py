@@ -13,7 +13,7 @@ import numpy as np
 
 from pulse import __version__
 from pulse.config.settings import Settings, StftSettings
-from pulse.dsp.masking import SOFT, Masking
+from pulse.dsp.masking import SOFT, TAP_ROWS, Masking, deep_filtered
 from pulse.errors import PulseError
 from pulse.inference.detection import Criteria
 from pulse.inference.runtimes import Extent, Graph, OnnxRuntime, Runtime
@@ -104,6 +104,11 @@ class Model:
         return self.settings.net.net == "gated"
 
     @property
+    def tap_rows(self) -> slice:
+        """Which of `all_scores` are a deep filter's taps: none, for most models."""
+        return slice(1, 1 + TAP_ROWS * self.settings.has_deep_filter)
+
+    @property
     def is_live(self) -> bool:
         return self.runtime.is_live
 
@@ -132,14 +137,16 @@ class Model:
         return self.masking().mask(self.scores(spectrum))
 
     def enhance(self, spectrum: np.ndarray) -> np.ndarray:
-        return self.masking().apply(spectrum, self.scores(spectrum))
+        scores = self.all_scores(spectrum)
+        return self.masking().apply(deep_filtered(spectrum, scores[self.tap_rows]), scores[0])
 
     def all_scores(
         self, spectrum: np.ndarray, frames: slice = _ALL_FRAMES, checks: bool = False
     ) -> list[np.ndarray]:
-        """`scores`; a gated net's scores for events; and with `checks`, the harm net's."""
+        """`scores`; any taps, or a gated net's scores for events; and with `checks`, the harm net's."""
         net, magnitude = self.runtime, np.abs(spectrum)[None]
-        scores = _scores(net, features := net.features(magnitude), frames, 1 + self.is_gated)
+        rows = self.tap_rows.stop + self.is_gated
+        scores = _scores(net, features := net.features(magnitude), frames, rows)
         if checks and (harm_net := self.harm_net):
             if not harm_net.has_features_of(net):
                 features = harm_net.features(magnitude)
@@ -161,7 +168,7 @@ class Model:
         if not names:
             return None
         weights = {name.removeprefix(HARM_NET_PREFIX): self.extras[name] for name in names}
-        net = with_weights(lambda: new_harm_net(self.stft.bins), weights)
+        net = with_weights(lambda: new_harm_net(self.settings), weights)
         return self._in_torch(net.to(self._in_torch(self.net).device))
 
     def _in_torch(self, net: "MaskNet") -> "TorchRuntime":
@@ -225,11 +232,13 @@ class _ExportedModel(Model):
         return _load_in_torch(self._file, "cpu", None)
 
 
-def new_harm_net(bins: int) -> "MaskNet":
+def new_harm_net(settings: Settings) -> "MaskNet":
     """Its shape is part of the model's format."""
-    from pulse.nets import CompactNet
+    from pulse.nets.compact import BlockNet, CompactNet
 
-    return CompactNet(bins, width=8, fine_layers=1, steady_end=True)
+    if settings.net.harm_blocks:
+        return BlockNet(settings.stft.bins, width=8)
+    return CompactNet(settings.stft.bins, width=8, fine_layers=1, steady_end=True)
 
 
 def require_torch(reason: str) -> None:
@@ -271,7 +280,8 @@ def _scores(net: Runtime, features: Any, frames: slice, outputs: int) -> list[np
     parts, wanted, extent = [], range(features.shape[1])[frames], net.extent
     # In tiles, so that the activations stay small.
     for start in wanted[:: extent.frames_at_once]:
-        first, stop = max(0, start - extent.reach), min(start + extent.frames_at_once, wanted.stop)
+        first = max(0, start - extent.reach) // extent.block_frames * extent.block_frames
+        stop = min(start + extent.frames_at_once, wanted.stop)
         scores = net.score(features[:, first : stop + extent.reach])
         parts.append(scores[0, :outputs, start - first : stop - first])
     return list(np.concatenate(parts, 1))

@@ -1,5 +1,6 @@
 """A model as an ONNX graph: from audio to audio, with its STFT and inverse."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pulse.dsp.channels import DEAD_BELOW, LEAST_MAGNITUDE
+from pulse.dsp.masking import neighbours
 from pulse.dsp.offset import SILENT_SAMPLES, TAPER, WINDOW_FRAMES, offset_reach
 from pulse.dsp.stft import window
 from pulse.inference.model import Model
@@ -40,14 +42,29 @@ class _Transforms(nn.Module):
         magnitude = (real.square() + imaginary.square()).sqrt().transpose(1, 2)
         return torch.stack([real, imaginary]), magnitude
 
-    def synthesise(self, spectrum: Tensor, magnitude: Tensor, scores: Tensor) -> Tensor:
+    def synthesise(
+        self, spectrum: Tensor, magnitude: Tensor, scores: Tensor, taps: Sequence[Tensor] = ()
+    ) -> Tensor:
         """The enhanced frames, overlapped and added."""
         if self.links_channels:  # As `linked_scores`.
             levels = (magnitude + LEAST_MAGNITUDE).log().mean(2, keepdim=True)
             is_dead = levels < levels.amax(0, keepdim=True) - DEAD_BELOW
-            scores = scores.masked_fill(is_dead, torch.inf).amin(0, keepdim=True)
+            scores, chosen = scores.masked_fill(is_dead, torch.inf).min(0, keepdim=True)
+            taps = [row.gather(0, chosen) for row in taps]
+        if taps:
+            spectrum = self._deep_filtered(spectrum, [row.transpose(1, 2) for row in taps])
         masked = torch.cat(self.masking.apply(spectrum, scores.transpose(1, 2)).unbind(), 1)
         return functional.conv_transpose1d(masked, self.synthesis, None, self.stft.hop_length)[:, 0]
+
+    def _deep_filtered(self, spectrum: Tensor, taps: Sequence[Tensor]) -> Tensor:
+        """As `pulse.dsp.masking.deep_filtered`, since ONNX has no complex numbers."""
+        filtered = spectrum
+        for real, imaginary, bins in zip(
+            taps[::2], taps[1::2], neighbours(self.stft.bins), strict=True
+        ):
+            near = spectrum[:, :, torch.from_numpy(bins)]
+            filtered = filtered + real * near + imaginary * torch.stack([-near[1], near[0]])
+        return filtered
 
 
 def _without_offset(audio: Tensor, frame: int) -> Tensor:
@@ -86,14 +103,16 @@ def _without_trailing_offset(audio: Tensor, exists: Tensor, frame: int) -> Tenso
 class _WholeAudio(_Transforms):
     def __init__(self, model: Model, mask: str | None) -> None:
         super().__init__(model, mask)
-        self.net = model.net
+        self.net, self.tap_rows = model.net, model.tap_rows
 
     def forward(self, audio: Tensor) -> Tensor:
         half, hop = self.stft.n_fft // 2, self.stft.hop_length
         if self.stft.remove_offset:
             audio = _without_offset(audio, self.stft.n_fft)
         spectrum, magnitude = self.analyse(functional.pad(audio, (half, half + hop - 1)))
-        summed = self.synthesise(spectrum, magnitude, self.net(magnitude)[:, 0])
+        scores = self.net(magnitude)
+        taps = [scores[:, row] for row in range(self.tap_rows.start, self.tap_rows.stop)]
+        summed = self.synthesise(spectrum, magnitude, scores[:, 0], taps)
         ones = torch.ones_like(spectrum[0, :, :1])
         envelope = functional.conv_transpose1d(ones, self.envelope, stride=hop)[:, 0]
         return (summed / envelope.clamp_min(1e-12))[:, half : half + audio.shape[1]]

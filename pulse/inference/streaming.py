@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 
 from pulse.dsp.channels import frame_levels, linked_scores
-from pulse.dsp.masking import SOFT, Masking
+from pulse.dsp.masking import SOFT, Masking, deep_filtered
 from pulse.dsp.offset import CausalOffsetFilter, offset_reach, without_offset
 from pulse.dsp.polyphase import quick_resample
 from pulse.dsp.resample import FILTER_REACH
@@ -214,7 +214,7 @@ class _Cutter:
             del rows  # Before the next are made.
             if links:
                 levels.append(frame_levels(np.abs(spectrum[heard]))[None])
-        return linked_scores(scores, np.stack(levels)) if links else scores
+        return linked_scores(scores, np.stack(levels), model.tap_rows) if links else scores
 
     def _piece(
         self, audio: np.ndarray, channels: Iterable[_Channel], scores: np.ndarray, own: slice
@@ -222,16 +222,21 @@ class _Cutter:
         streamer, heard = self._streamer, self._heard(own)
         noisy = audio[self._samples(own.start) : self._samples(own.stop)].copy()
         inside = slice(own.start - heard.start, own.stop - heard.start)
-        scores = np.broadcast_to(scores, (self.channels, *scores.shape[1:]))
         enhanced, spectra, harm = np.empty_like(noisy, np.float32), [], []
         for index, channel in enumerate(channels):
-            if self._makes_audio:
-                output = self._masked(channel, scores[index, 0], heard)
-                enhanced[:, index] = output[self._samples(inside.start) :][: len(noisy)]
             spectra.append(channel.spectrum[own].copy())
-            if self._checks:
-                mask = streamer.gains(scores[index, 0, inside])
-                harm.append(evidence(spectra[-1], mask, SOFT.mask(scores[index, -1, inside])))
+            if not self._makes_audio:
+                continue
+            if index < len(scores):  # Linked channels share the first one's.
+                rows = scores[index]
+                mask = streamer.masking.mask(rows[0])
+                second_opinion = SOFT.mask(rows[-1, inside]) if self._checks else None
+            output = self._masked(channel, mask, rows[self._model.tap_rows], heard)
+            enhanced[:, index] = output[self._samples(inside.start) :][: len(noisy)]
+            if second_opinion is not None:
+                gains = streamer.limited(mask[inside], 1)
+                harm.append(evidence(spectra[-1], gains, second_opinion))
+        scores = np.broadcast_to(scores, (self.channels, *scores.shape[1:]))
         return Piece(
             noisy,
             streamer.limited(enhanced, noisy) if self._makes_audio else enhanced[:0],
@@ -241,12 +246,13 @@ class _Cutter:
             np.stack(harm) if harm else None,
         )
 
-    def _masked(self, channel: _Channel, scores: np.ndarray, frames: slice) -> np.ndarray:
+    def _masked(
+        self, channel: _Channel, mask: np.ndarray, taps: np.ndarray, frames: slice
+    ) -> np.ndarray:
         """The enhanced audio, from the first of those frames to the last."""
         model, hop = self._model, self._model.stft.hop_length
         inner = channel.inner[frames.start * hop : (frames.stop - 1) * hop]
-        masked = self._streamer.masking.apply(channel.spectrum[frames], scores)
-        kept = istft(masked, len(inner), model.stft)
+        kept = istft(deep_filtered(channel.spectrum[frames], taps) * mask, len(inner), model.stft)
         if not self._streamer.keep_above_band:
             return quick_resample(kept, model.sample_rate, self._rate)
         audio = channel.audio[self._samples(frames.start) :]

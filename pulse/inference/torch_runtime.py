@@ -23,8 +23,8 @@ from pulse.nets.window import BLOCK_FRAMES
 # torch's exporter keeps its state in globals.
 _exporting = threading.Lock()
 _TRACED_FRAMES, _TRIED_FRAMES = 40, 13
-# In ONNX Runtime, more take more memory and no less time.
-_FRAMES_AT_ONCE = 512
+# In ONNX Runtime, more frames take more memory and no less time, unless much of them is overlap.
+_FRAMES_AT_ONCE, _LEAST_REACHES = 512, 24
 _CHANNEL_BLOCK = 16
 
 
@@ -82,7 +82,8 @@ class TorchRuntime:
             graphs[method] = Graph(traced(_Method(net, method), example, names))
         if self.is_live:
             graphs["step"] = own.step()
-        extent = replace(self.extent, frames_at_once=min(net.frames_at_once, _FRAMES_AT_ONCE))
+        most = max(_FRAMES_AT_ONCE, _LEAST_REACHES * net.reach)
+        extent = replace(self.extent, frames_at_once=min(net.frames_at_once, most))
         exported, other = OnnxRuntime(extent, graphs), magnitude[:, :_TRIED_FRAMES]
         # A trace can take the example's length for a constant.
         found, expected = exported.score(exported.features(other)), own.score(own.features(other))
@@ -126,8 +127,20 @@ class _OnnxForms(TorchFunctionMode):
     ) -> Any:
         if func in (functional.avg_pool2d, functional.max_pool2d):
             return _pool_in_blocks(func, *args, **kwargs or {})
+        if func is functional.linear and len(args) == 3 and args[2] is not None:
+            # On two axes it becomes one operation with its bias, which is slow to add alone.
+            inputs, weight, bias = args
+            rows = func(inputs.reshape(-1, int(weight.shape[1])), weight, bias)
+            return rows.reshape(*inputs.shape[:-1], int(weight.shape[0]))
+        if func is Tensor.unflatten and len(args) == 3 and args[1] >= 0:
+            # The exporter would take the example's other lengths for constants.
+            values, axis, sizes = args
+            return values.reshape(*values.shape[:axis], *sizes, *values.shape[axis + 1 :])
         if func is Tensor.squeeze and len(args) == 2 and args[0].shape[args[1]] == 1:
-            return args[0].select(args[1], 0)  # A squeeze would test the length at every call.
+            # A squeeze would test the length at every call, and a select would copy.
+            shape = list(args[0].shape)
+            del shape[args[1]]
+            return args[0].reshape(shape)
         if func is Tensor.log and not args[0].is_floating_point():
             return args[0].float().log()
         return func(*args, **kwargs or {})

@@ -13,7 +13,7 @@ from pulse.config.tuning import TUNING
 from pulse.data.augment import Mix, remix
 from pulse.data.features import FeatureSet, TrainingData
 from pulse.data.sampling import generator, mean_power, random_frames, shuffled_index
-from pulse.dsp.masking import SOFT
+from pulse.dsp.masking import SOFT, deep_filtered
 from pulse.dsp.stft import frame_count, window
 from pulse.losses.approximation import SignalLoss, log_error_loss, magnitude_loss, power
 from pulse.nets import CompactNet, MaskNet
@@ -170,8 +170,12 @@ class TargetedPhase(ClipPhase):
             crop = self.draw.crop(target.shape[1], step)
             features = [self.net.features(power(target + noise).sqrt(), crop)]
             target, noise = target[:, crop], noise[:, crop]
-        masks = SOFT.mask(self.score(*features))
-        return self.example_losses(masks, target, noise).mean().unsqueeze(0)
+        scores = self.score(*features)
+        if self.settings.has_deep_filter:
+            # All that the mask has yet to remove.
+            noise = deep_filtered(target + noise, scores.unbind(1)[1:]) - target
+            scores = scores[:, :1]
+        return self.example_losses(SOFT.mask(scores), target, noise).mean().unsqueeze(0)
 
     def example_losses(self, masks: Tensor, target: Tensor, noise: Tensor) -> Tensor:
         return self.signal_loss(masks[:, 0], target + noise, target)

@@ -64,8 +64,9 @@ class HarmCheck(TargetedPhase):
 
     def __init__(self, settings: Settings, data: TrainingData) -> None:
         own = helper_settings(settings, HARM_NET_STEPS)
-        own = own.changed(signal_loss="log_error", crop_frames=24)
-        super().__init__(new_harm_net(settings.stft.bins), own, data)
+        crop = 72 if settings.net.harm_blocks else 24
+        own = own.changed(signal_loss="log_error", crop_frames=crop)
+        super().__init__(new_harm_net(settings), own, data)
 
     def example(self, number: int) -> Example:
         rng, frames = self.draw.rng(number), self.context_frames

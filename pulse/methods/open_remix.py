@@ -1,35 +1,34 @@
 """The default: self-training on remixes so varied that it keeps sounds it has never heard.
 
 A labeller masks the noisy clips, which gives targets. A target is mixed with fresh noise through
-`AUGMENTATIONS`, and the student learns to recover it. The rounds are in `self_training.py`, and
-the constants in `config/tuning.py`.
+`AUGMENTATIONS`, and the student learns to recover it. The rounds are in `self_training.py`, the
+targets in `target_pool.py`, and the constants in `config/tuning.py`.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pulse.config.keys import OpenRemixKeys
-from pulse.config.settings import Settings, StftSettings
+from pulse.config.settings import Settings
 from pulse.config.tuning import TUNING
 from pulse.data import augment, faults
-from pulse.data.features import FeatureSet, TrainingData
-from pulse.data.sampling import mean_power, unit_power
+from pulse.data.features import TrainingData
 from pulse.data.sounds import drawn_sound
 from pulse.losses.approximation import compressed_loss, log_error_loss
 from pulse.methods.base import ClipPhase, Method, Report
 from pulse.methods.checks import ALIKE, SWAPPED, Probe
-from pulse.methods.self_training import MaskFunction, SelfTraining, plan_teacher, uncertainty
-from pulse.threads import helper_threads
+from pulse.methods.self_training import MaskFunction, SelfTraining, plan_teacher
+from pulse.methods.target_pool import Labeller, TargetPool
 from pulse.training.phase import Example
 
 _UNCHOSEN = np.zeros((0, 0), np.complex64)
-_GAIN_STEP = np.float32(1 / 65535)
+# A GPU labels so many clips at once. A CPU is no faster for a batch.
+_LABELLED_AT_ONCE = 32
 _FEWEST_STEPS_TO_JUDGE = 300
 _RARE = (
     "The sound you want is rare: about {:.0%} of the noisy clips seem to hold it, and training "
@@ -161,13 +160,16 @@ class OpenStudent(SelfTraining):
         _ = self.targets
 
     @property
-    def targets(self) -> "TargetPool":
+    def targets(self) -> TargetPool:
         if self._targets is None:
-            mask_of = partial(self.mask, self.labelling_mask)
-            exponent = TUNING.target_exponent if self.round else 1.0
-            self._targets = TargetPool(
-                self.pool.tolist(), self.data, self.settings.stft, mask_of, exponent, self.threads
+            labeller = Labeller(
+                partial(self.masks, self.labelling_mask),
+                TUNING.target_exponent if self.round else 1.0,
+                1 if self.device.type == "cpu" else _LABELLED_AT_ONCE,
+                self.threads,
+                self.ranks,
             )
+            self._targets = TargetPool(self.pool.tolist(), self.data, self.settings.stft, labeller)
         return self._targets
 
     def _next_pool(self, found: Sequence[int]) -> Tensor:
@@ -188,86 +190,3 @@ class OpenStudent(SelfTraining):
             else:
                 warnings.insert(0, ALIKE if share < TUNING.absent_share else _RARE.format(share))
         return Report(warnings, {"share_with_sound": share})
-
-
-class _Label(NamedTuple):
-    #: In steps of `_GAIN_STEP`.
-    gain: np.ndarray
-    uncertainty: float
-    #: The share of the clip's power that is surely kept.
-    presence: float
-
-
-class TargetPool:
-    """One round's targets. `mask_of` gives a clip's mask, which is raised to `exponent`."""
-
-    def __init__(
-        self,
-        indices: Sequence[int],
-        data: TrainingData,
-        stft: StftSettings,
-        mask_of: Callable[[np.ndarray], np.ndarray],
-        exponent: float,
-        threads: int,
-    ) -> None:
-        self._noisy, self._stft, self._mask_of, self._exponent = data.noisy, stft, mask_of, exponent
-        with helper_threads(threads) as workers:
-            labels = list(workers.map(lambda index: self._label(data.noisy, index), indices))
-            noise = list(workers.map(lambda clip: self._label(*clip).presence, _noise_clips(data)))
-        self._labels, self._indices = dict(zip(indices, labels, strict=True)), list(indices)
-        self._loops: dict[int, augment.Loop] = {}
-        presence = np.array([label.presence for label in labels])
-        #: The share of the pool that seems to hold the sound.
-        self.share = share_with_sound(presence, np.array(noise))
-        #: The clips that give targets.
-        self.members = self._indices
-        if self.share < TUNING.rare_share:
-            count = int(TUNING.trusted_share * self.share * len(indices))
-            clearest = np.argsort(-presence)[: max(TUNING.fewest_targets, count)]
-            self.members = [indices[place] for place in clearest]
-
-    def choose(self, rng: np.random.Generator) -> int:
-        places = rng.integers(len(self.members), size=TUNING.candidates)
-        return min((self.members[n] for n in places), key=lambda n: self._labels[n].uncertainty)
-
-    def target(self, index: int) -> np.ndarray:
-        """On the scale at which its noisy clip has unit power."""
-        return unit_power(self._noisy.spectrum(index)) * (self._labels[index].gain * _GAIN_STEP)
-
-    def loop(self, index: int) -> augment.Loop:
-        if index not in self._loops:
-            self._loops[index] = augment.Loop(self.target(index), self._stft)
-        return self._loops[index]
-
-    def residual(self, rng: np.random.Generator) -> np.ndarray:
-        index = self._indices[rng.integers(len(self._indices))]
-        return self._noisy.spectrum(index) * (1 - np.square(self._labels[index].gain * _GAIN_STEP))
-
-    def _label(self, clips: FeatureSet, index: int) -> _Label:
-        magnitude = np.abs(unit_power(clips.spectrum(index)))
-        mask, gate = self._mask_of(magnitude), TUNING.mask_gate
-        gain = mask**self._exponent * (1 + gate) * mask / (mask + gate)
-        gain = (gain.clip(0, 1) * 65535).astype(np.uint16)
-        return _Label(gain, uncertainty(mask, magnitude), mean_power(mask * magnitude * mask))
-
-
-def _noise_clips(data: TrainingData) -> list[tuple[FeatureSet, int]]:
-    """Held-out ones if there are enough, since the labeller knows the others by heart."""
-    held_out = data.valid_noise.spread(TUNING.most_noise_clips)
-    others = range(min(len(data.noise), TUNING.fewest_noise_clips - len(held_out)))
-    return [(data.valid_noise, n) for n in held_out] + [(data.noise, n) for n in others]
-
-
-def share_with_sound(noisy: np.ndarray, noise: np.ndarray, caution: float = 2.0) -> float:
-    """The share of the noisy clips that are not noise alone, given a score for each clip.
-
-    Below a low enough score every noisy clip is noise alone, so the ratio of the two sets'
-    lower tails is their share. This is the best-bin estimate of Garg et al. (2021). `caution`,
-    in standard errors, keeps it away from thin tails.
-    """
-    ranks = np.arange(len(noise) // 2, len(noise))
-    noise_tail = (ranks + 1) / (len(noise) + 1)
-    noisy_tail = np.searchsorted(np.sort(noisy), np.sort(noise)[ranks], "right") / len(noisy)
-    error = caution * (len(noisy) ** -0.5 + len(noise) ** -0.5)
-    best = np.argmin((noisy_tail + error) / noise_tail)
-    return float(max(0.0, 1 - noisy_tail[best] / noise_tail[best]))

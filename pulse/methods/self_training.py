@@ -118,8 +118,13 @@ class SelfTraining(TargetedPhase):
             self.background.start(partial(self.screen.score, step, mask_of))
 
     @torch.no_grad()
+    def masks(self, mask_of: MaskFunction, magnitudes: np.ndarray) -> np.ndarray:
+        """Both are (batch, frames, bins)."""
+        with self.autocast():
+            return mask_of(torch.from_numpy(magnitudes).to(self.device)).float().cpu().numpy()
+
     def mask(self, mask_of: MaskFunction, magnitude: np.ndarray) -> np.ndarray:
-        return mask_of(torch.from_numpy(magnitude)[None].to(self.device))[0].cpu().numpy()
+        return self.masks(mask_of, magnitude[None])[0]
 
     def train(self, mode: bool = True) -> "SelfTraining":
         # The screen may be running the average on another thread, with no dropout.

@@ -7,22 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pulse.config.keys import CompactKeys, FloorKeys
+from pulse.config.keys import CompactKeys, FilterKeys, LookaheadKeys
 from pulse.config.settings import Settings
+from pulse.dsp.masking import LARGEST_TAP, TAP_ROWS
 from pulse.nets.mask_net import ALL_FRAMES, Architecture, MaskNet
-from pulse.nets.window import (
-    DYNAMIC_RANGE,
-    SILENCE,
-    block_mean,
-    block_of_each_frame,
-    floor_lift,
-    log_floor,
-    log_recent_floor,
-    mean_log,
-    sliding_mean,
-    without_dropouts,
-    without_lone_frame,
-)
+from pulse.nets.window import BLOCK_FRAMES, block_of_each_frame, floor_features
 
 _FOLD = 4
 
@@ -46,36 +35,6 @@ class Past:
         joined = torch.cat([old, new], 1)
         self.kept.append(joined[:, -frames:])
         return joined
-
-
-def floor_features(
-    magnitude: Tensor, frames: slice, level_of_floor: bool, steady_end: bool, robust_floor: bool
-) -> Tensor:
-    """Log power against the bin's noise floor, the overall level and the bin's mean.
-
-    With `level_of_floor`, the overall level is the floor's, which a signal hardly moves. With
-    `robust_floor`, the floor follows a step in level, and a fourth plane says by how much.
-    """
-    power = magnitude.square()
-    blocks = block_mean(without_lone_frame(power) if steady_end else power)
-    level = sliding_mean(blocks.mean(2, keepdim=True)) + SILENCE
-    blocks = without_dropouts(blocks) if robust_floor else blocks
-    floor, mean = log_floor(blocks), mean_log(blocks)
-    if robust_floor:
-        lift = floor_lift(floor, log_recent_floor(blocks))
-        floor = floor + lift
-        mean = torch.maximum(mean, floor)
-    block = block_of_each_frame(power)[frames]
-    log_power = (power[:, frames] + DYNAMIC_RANGE * level[:, block]).log()
-    overall = floor.mean(2, keepdim=True) if level_of_floor else level.log() - 4
-    planes = (
-        0.35 * (log_power - floor[:, block]),
-        0.25 * (log_power - overall[:, block]),
-        0.35 * (log_power - mean[:, block]),
-        *([0.25 * lift[:, block]] if robust_floor else []),
-    )
-    # Several times as fast as stacking along the last axis.
-    return torch.stack(planes, 1).permute(0, 2, 3, 1).contiguous()
 
 
 def _sum(spare: Tensor, other: Tensor) -> Tensor:
@@ -119,27 +78,50 @@ class _Layers(nn.ModuleList):
 class _WideContext(nn.Module):
     """Coarser bands, then the whole spectrum at once, over a longer time."""
 
-    reach = 1 + 2 + (1 + 2 + 4) + 1
-
-    def __init__(self, bands: int, width: int, causal: bool) -> None:
+    def __init__(self, bands: int, width: int, causal: bool, stride: int, gating: bool) -> None:
         super().__init__()
         coarse, whole = 2 * width, 4 * width
-        self.bands = bands // _FOLD
+        self.bands, self.stride = bands // _FOLD, stride
+        # A stride gives one layer the reach of two.
+        near, far = (1, 2) if stride == 1 else (1,), (1, 2, 4)
+        self.reach = stride * (sum(near) + sum(far) + 2) - 1
         self.down = nn.Linear(_FOLD * width, coarse)
-        self.before = _Layers(_Residual(coarse, causal, step) for step in (1, 2))
+        self.before = _Layers(_Residual(coarse, causal, step) for step in near)
         self.gather = nn.Linear(self.bands * coarse, whole)
-        self.whole = _Layers(_Residual(whole, causal, step, bands=1) for step in (1, 2, 4))
+        self.whole = _Layers(_Residual(whole, causal, step, bands=1) for step in far)
         self.scatter = nn.Linear(whole, self.bands * coarse)
         self.after = _Residual(coarse, causal)
         self.up = nn.Linear(coarse, _FOLD * width)
+        self.gate = _faint(nn.Linear(coarse, _FOLD * width), 1.0) if gating else None
 
     def forward(self, fine: Tensor, past: Past) -> Tensor:
         coarse = self.down(fine.flatten(2).unflatten(2, (self.bands, -1))).relu_()
+        if self.stride == 1:
+            coarse = self._widened(coarse, past)
+        else:
+            planes = functional.avg_pool2d(
+                coarse.permute(0, 3, 1, 2), (self.stride, 1), None, 0, True, False
+            )
+            wide = self._widened(planes.permute(0, 2, 3, 1), past)
+            coarse = _sum(wide[:, block_of_each_frame(coarse, self.stride)], coarse)
+        if self.gate:
+            fine = self.gate(coarse).reshape_as(fine) * fine
+        return _sum(self.up(coarse).reshape_as(fine), fine)
+
+    def _widened(self, coarse: Tensor, past: Past) -> Tensor:
         coarse = self.before(coarse, past)
         normalised = functional.layer_norm(coarse, (self.down.out_features,))
         whole = self.whole(self.gather(normalised.flatten(2).unsqueeze(2)).relu(), past)
-        coarse = _sum(self.scatter(whole).reshape_as(coarse), coarse)
-        return _sum(self.up(self.after(coarse, past)).reshape_as(fine), fine)
+        return self.after(_sum(self.scatter(whole).reshape_as(coarse), coarse), past)
+
+
+@torch.no_grad()
+def _faint(layer: nn.Linear, bias: float | None = None) -> nn.Linear:
+    """Its output starts near its bias."""
+    layer.weight *= 0.1
+    if bias is not None:
+        layer.bias.fill_(bias)
+    return layer
 
 
 class CompactNet(MaskNet):
@@ -156,6 +138,9 @@ class CompactNet(MaskNet):
         fine_layers: Convolutions at the finest level, after the wide view has come back to it.
         steady_end: Keep a nearly empty last frame out of the noise floor.
         robust_floor: Let the noise floor follow a sudden change of level.
+        gating: The wide view also scales the finest level's channels.
+        context_stride: Frames that the wide layers take as one, which saves time.
+        deep_filter: Follow the scores with the taps of `pulse.dsp.masking.deep_filtered`.
     """
 
     frames_at_once = 1024
@@ -171,6 +156,9 @@ class CompactNet(MaskNet):
         fine_layers: int = 0,
         steady_end: bool = False,
         robust_floor: bool = False,
+        gating: bool = False,
+        context_stride: int = 1,
+        deep_filter: bool = False,
     ) -> None:
         super().__init__()
         if bins % _FOLD**2 != 1:
@@ -179,12 +167,15 @@ class CompactNet(MaskNet):
         self.steady_end, self.robust_floor, causal = steady_end, robust_floor, self.is_causal
         self.stem = _Conv(_FOLD * (3 + robust_floor), width, causal)
         self.position = nn.Parameter(torch.zeros(self.bands * width))
-        self.body = _Residual(width, causal) if local else _WideContext(self.bands, width, causal)
+        wide = None if local else _WideContext(self.bands, width, causal, context_stride, gating)
+        self.body = wide or _Residual(width, causal)
         self.fine = _Layers(_Residual(width, causal) for _ in range(fine_layers))
-        self.head = nn.Linear(width, _FOLD * outputs * 3)
-        with torch.no_grad():
-            self.head.weight *= 0.1
-        self.reach = 1 + (1 if local else _WideContext.reach) + fine_layers
+        self.head = _faint(nn.Linear(width, _FOLD * outputs * 3))
+        self.taps = _faint(nn.Linear(width, _FOLD * TAP_ROWS), 0.0) if deep_filter else None
+        self.reach = 1 + (wide.reach if wide else 1) + fine_layers
+
+    def last_layer(self) -> nn.Module:
+        return nn.ModuleList([self.head, self.taps]) if self.taps else self.head
 
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
         return floor_features(magnitude, frames, self.local, self.steady_end, self.robust_floor)
@@ -197,16 +188,38 @@ class CompactNet(MaskNet):
         planes = features[:, :, :-1]
         fine = self.stem(planes.flatten(2).unflatten(2, (self.bands, -1)), past)
         fine = self.body(_sum(fine, self.position.view(self.bands, -1)).relu_(), past)
+        fine = self.fine(fine, past)
         # Each bin gets a bias, and a gain on its own first two planes.
-        head = self.head(self.fine(fine, past)).flatten(2).unflatten(2, (-1, self.outputs, 3))
+        head = self.head(fine).flatten(2).unflatten(2, (-1, self.outputs, 3))
         bias, floor_gain, level_gain = head.unbind(-1)
         # One split, since ONNX Runtime is slow to slice a last axis.
         over_floor, over_level, *_ = planes.split(1, -1)
         scores = _sum(_sum(floor_gain * over_floor, bias), level_gain * over_level)
+        if self.taps:
+            taps = LARGEST_TAP * self.taps(fine).flatten(2).unflatten(2, (-1, TAP_ROWS)).tanh()
+            scores = torch.cat([scores, taps], 3)
         return torch.cat([scores, scores[:, :, -1:]], 2).permute(0, 3, 1, 2)
+
+
+class BlockNet(CompactNet):
+    """Gives the frames of a block one score, from their largest features, for a quarter the cost."""
+
+    def __init__(self, bins: int, width: int) -> None:
+        super().__init__(bins, width=width, fine_layers=1, steady_end=True, robust_floor=True)
+        self.reach = BLOCK_FRAMES * (self.reach + 1) - 1
+        self.frames_at_once *= BLOCK_FRAMES
+
+    def score(self, features: Tensor) -> Tensor:
+        frames = torch.arange(features.shape[1], device=features.device)
+        firsts = frames[::BLOCK_FRAMES]
+        blocks = features[:, firsts]
+        for place in range(1, BLOCK_FRAMES):
+            blocks = torch.maximum(blocks, features[:, torch.minimum(firsts + place, frames[-1:])])
+        return super().score(blocks)[:, :, block_of_each_frame(features)]
 
 
 class Compact(Architecture):
     def build(self, settings: Settings, outputs: int) -> MaskNet:
-        keys = asdict(settings.of(CompactKeys)) | asdict(settings.of(FloorKeys))
+        groups = CompactKeys, LookaheadKeys, FilterKeys
+        keys = {name: v for group in groups for name, v in asdict(settings.of(group)).items()}
         return CompactNet(settings.stft.bins, outputs, **keys)

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pulse.config.keys import CompactKeys, FloorKeys
+from pulse.config.keys import CompactKeys, LookaheadKeys
 from pulse.config.settings import Settings
-from pulse.nets.compact import CompactNet, floor_features
+from pulse.nets.compact import CompactNet
 from pulse.nets.mask_net import ALL_FRAMES, Architecture, MaskNet
+from pulse.nets.window import floor_features
 
 BANDS = 96
 _CHANNELS, _HIDDEN = (4, 12, 24, 32, 48), 96
@@ -41,7 +42,8 @@ class Tagger(MaskNet):
         nn.init.constant_(self.head.bias, -2.0)
 
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
-        return self.band_features(magnitude.square() @ self.filterbank, frames)
+        # Examples are made on the CPU, wherever the net is.
+        return self.band_features(magnitude.square() @ self.filterbank.to(magnitude.device), frames)
 
     def band_features(self, power: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
         return floor_features(power.sqrt(), frames, True, steady_end=True, robust_floor=True)
@@ -107,5 +109,5 @@ def gated(scores: Tensor, logits: Tensor) -> Tensor:
 
 class Gated(Architecture):
     def build(self, settings: Settings, outputs: int) -> MaskNet:
-        keys = asdict(settings.of(CompactKeys)) | asdict(settings.of(FloorKeys))
+        keys = asdict(settings.of(CompactKeys)) | asdict(settings.of(LookaheadKeys))
         return GatedNet(settings.stft.bins, outputs, **keys)

@@ -1,4 +1,4 @@
-"""Statistics over a bounded sliding window, so that long audio can be cut anywhere."""
+"""The nets' inputs: statistics over a bounded window, so that long audio can be cut anywhere."""
 
 import torch
 from torch import Tensor
@@ -104,6 +104,36 @@ def mean_log(power: Tensor) -> Tensor:
     return _audible_mean(_positive(power).log(), power)
 
 
-def block_of_each_frame(values: Tensor) -> Tensor:
+def block_of_each_frame(values: Tensor, block_frames: int = BLOCK_FRAMES) -> Tensor:
     """Indices that spread block statistics back over the frames of `values`."""
-    return torch.arange(values.shape[1], device=values.device) // BLOCK_FRAMES
+    return torch.arange(values.shape[1], device=values.device) // block_frames
+
+
+def floor_features(
+    magnitude: Tensor, frames: slice, level_of_floor: bool, steady_end: bool, robust_floor: bool
+) -> Tensor:
+    """Log power against the bin's noise floor, the overall level and the bin's mean.
+
+    With `level_of_floor`, the overall level is the floor's, which a signal hardly moves. With
+    `robust_floor`, the floor follows a step in level, and a fourth plane says by how much.
+    """
+    power = magnitude.square()
+    blocks = block_mean(without_lone_frame(power) if steady_end else power)
+    level = sliding_mean(blocks.mean(2, keepdim=True)) + SILENCE
+    blocks = without_dropouts(blocks) if robust_floor else blocks
+    floor, mean = log_floor(blocks), mean_log(blocks)
+    if robust_floor:
+        lift = floor_lift(floor, log_recent_floor(blocks))
+        floor = floor + lift
+        mean = torch.maximum(mean, floor)
+    block = block_of_each_frame(power)[frames]
+    log_power = (power[:, frames] + DYNAMIC_RANGE * level[:, block]).log()
+    overall = floor.mean(2, keepdim=True) if level_of_floor else level.log() - 4
+    planes = (
+        0.35 * (log_power - floor[:, block]),
+        0.25 * (log_power - overall[:, block]),
+        0.35 * (log_power - mean[:, block]),
+        *([0.25 * lift[:, block]] if robust_floor else []),
+    )
+    # Several times as fast as stacking along the last axis.
+    return torch.stack(planes, 1).permute(0, 2, 3, 1).contiguous()

@@ -1,4 +1,4 @@
-"""Make the examples of the next steps on a second thread, while the first one trains."""
+"""Make the examples of the next steps on other threads, while the first one trains."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +12,8 @@ from pulse.training.ranks import Ranks
 
 # Enough to ride out a slow example, or a moment in which another process has the core.
 _STEPS_AHEAD = 16
+# More would only wait for Python's lock.
+_MOST_HELPERS = 4
 
 
 @contextmanager
@@ -22,8 +24,9 @@ def example_source(phase: Phase, ranks: Ranks) -> Iterator[Callable[[int], Examp
         yield lambda step: phase.example
         return
     # A small net gains little from a second thread, and its threads wait for each other.
-    torch.set_num_threads(max(1, threads // 2))
-    helper, phase.threads = helper_threads(1), min(2, threads)
+    torch.set_num_threads(max(1, threads // 2) if ranks.device.type == "cpu" else 1)
+    helpers = min(_MOST_HELPERS, max(1, threads // torch.get_num_threads() - 1))
+    helper, phase.threads = helper_threads(helpers), min(helpers + 1, threads)
     try:
         with helper_threads(1) as second_helper:
             phase.background = Background(second_helper)

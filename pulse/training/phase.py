@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from pulse.config.settings import TrainSettings
 from pulse.nets import MaskNet
 from pulse.threads import Background
+from pulse.training.ranks import Ranks
 
 Example = tuple[np.ndarray, ...]
 ExampleOf = Callable[[int], Example]
@@ -50,6 +51,8 @@ class Phase(nn.Module):
     works_ahead = False
     #: Threads that `before_step` may keep busy.
     threads = 1
+    #: Those that train together. Each calls `before_step` and `report` alike.
+    ranks = Ranks()
 
     def __init__(self, net: MaskNet, plan: TrainSettings, examples_an_epoch: int) -> None:
         super().__init__()

@@ -1,10 +1,14 @@
 """This process's place among those that train together, and sums over them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,14 @@ class Ranks:
         shared = values.to(self.device)
         dist.all_reduce(shared)
         return shared.to(values.device)
+
+    def gather(self, own: Sequence[Item]) -> list[Item]:
+        """All the items in their order, given those of this rank's `share`."""
+        if self.size == 1:
+            return list(own)
+        parts: list[Sequence[Item]] = [[]] * self.size
+        dist.all_gather_object(parts, own)
+        return [parts[n % self.size][n // self.size] for n in range(sum(map(len, parts)))]
 
     def copy_from_first(self, values: Tensor) -> None:
         if self.size > 1:

@@ -79,6 +79,8 @@ class Trainer(Generic[AnyPhase]):
         """`on_values` gets each line of history: the phase's title, its step and the values."""
         self.phases, self.judge, self.checkpoints = list(phases), judge, checkpoints
         self.ranks, self.micro_batch, self._on_values = ranks, micro_batch, on_values
+        for phase in phases:
+            phase.ranks = ranks
         self.optimizers = [Optimizer(phase.net, phase.plan, phase.steps) for phase in phases]
         self.records = [Record() for _ in phases]
         self._last_line = time.monotonic()
