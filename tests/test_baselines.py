@@ -16,10 +16,10 @@ from pulse.dsp import filters
 from pulse.dsp.stft import istft, stft
 from pulse.io.digests import digest
 from pulse.methods.self_training import wiener_mask
+from pulse.recipe.cut_stage import Cut, describe_clips
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.pipeline import Pipeline
 from pulse.recipe.score_stage import ScoreSet
-from pulse.recipe.stages import Cut, describe_clips
 from pulse.scoring.baselines import score_baselines
 from pulse.scoring.high_pass_edge import edge_by_references, edge_by_spectra
 from pulse.scoring.si_snr import si_snr

@@ -11,7 +11,7 @@ from helpers import RATE, TINY, calls, noise, write
 from pulse.config.parsing import parse_settings
 from pulse.data.datadir import Utterance, read_datadir
 from pulse.data.subset import Listing
-from pulse.recipe.stages import Cut, describe_clips
+from pulse.recipe.cut_stage import Cut, describe_clips
 
 FIXED = "--sample-rate 16000 --n-fft 512 --clip-samples 4000"
 

@@ -10,8 +10,8 @@ import soundfile
 from helpers import ROOT, TINY, broken, calls, noise, wait_until, weights, write
 
 from pulse.data.features import TrainingData
+from pulse.recipe.enhance_stage import EnhanceSet
 from pulse.recipe.experiment import Experiment
-from pulse.recipe.stages import EnhanceSet
 
 TAG = ("--tag", "a", "--train-args", TINY)
 

@@ -9,7 +9,8 @@ from helpers import RATE
 from pulse.config.settings import StftSettings
 from pulse.dsp.masking import SOFT
 from pulse.dsp.stft import stft
-from pulse.inference.regions import CallFinder, Removed, RemovedFinder, most_prominent
+from pulse.inference.calls import CallFinder
+from pulse.inference.removed import Removed, RemovedFinder, most_prominent
 
 #: Start, end, pitch and amplitude: three quick notes, a long call, and a faint one.
 NOTES = [(1 + n / 5, 1.12 + n / 5, 2000, 0.1 - n / 50) for n in range(3)]

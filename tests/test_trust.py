@@ -20,8 +20,8 @@ from pulse.data.sampling import mean_power
 from pulse.inference.harm import HarmWatch, is_widespread, name_times
 from pulse.inference.model import Model
 from pulse.methods import open_remix
-from pulse.methods.open_remix import share_with_sound
 from pulse.methods.self_training import NoiseScreen, SelfTraining
+from pulse.methods.target_pool import share_with_sound
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.fit import Fit, plan_phases
 from pulse.training.checkpoints import Checkpoints

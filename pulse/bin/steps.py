@@ -19,12 +19,14 @@ from pulse.config.parsing import parse_settings, write_yaml
 from pulse.config.settings import Settings
 from pulse.config.values import number
 from pulse.errors import PulseError
+from pulse.recipe.cut_stage import Cut
+from pulse.recipe.dump_stage import Dump
+from pulse.recipe.enhance_stage import EnhanceSet
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.layout import data_of, fitted_to_data
 from pulse.recipe.named_sets import NamedSet
 from pulse.recipe.pipeline import MAX_BAD_SHARE
 from pulse.recipe.settling import default_conf, settle
-from pulse.recipe.stages import Cut, Dump, EnhanceSet
 from pulse.resources import keep_freed_memory
 
 logger = logging.getLogger(__name__)

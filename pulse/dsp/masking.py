@@ -64,7 +64,7 @@ def deep_filtered(spectrum: Array, taps: "Sequence[Array] | Array") -> Array:
     """Add to each bin complex multiples of its two neighbours (Mack and Habets 2020).
 
     Across frequency that is a gain which varies within the frame, so it changes the phase, and can
-    follow an onset. `taps` has `TAP_ROWS` rows, each shaped like the spectrum, or none for no filter.
+    follow an onset. `taps` has `TAP_ROWS` rows of the spectrum's shape, or none for no filter.
     """
     filtered = spectrum
     for row, bins in zip(range(0, len(taps), 2), neighbours(spectrum.shape[-1]), strict=False):

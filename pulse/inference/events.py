@@ -17,11 +17,12 @@ from pulse.audio.metadata import read_metadata
 from pulse.audio.reader import AudioReader
 from pulse.audio.sources import files_read_by, open_bytes
 from pulse.errors import PulseError, printable
+from pulse.inference.calls import CallFinder
 from pulse.inference.detection import RAVEN_COLUMNS, Criteria, Detection, EventDetector
 from pulse.inference.harm import HarmWatch
 from pulse.inference.model import Model
 from pulse.inference.output_files import checksum
-from pulse.inference.regions import CallFinder, RemovedFinder
+from pulse.inference.removed import RemovedFinder
 from pulse.inference.sound_tables import Journal, Recording, Row, as_text
 from pulse.inference.streaming import Read, Streamer
 from pulse.io.digests import digest, file_state

@@ -22,7 +22,7 @@ from pulse.inference.events import confident, event_finder
 from pulse.inference.harm import HarmWatch, Suspect, name_times
 from pulse.inference.output_files import Job, OutputFile, checksum, job_of
 from pulse.inference.outputs import Target
-from pulse.inference.regions import Removed, RemovedFinder, most_prominent
+from pulse.inference.removed import Removed, RemovedFinder, most_prominent
 from pulse.inference.sound_tables import Journal, Recording
 from pulse.inference.streaming import Streamer
 from pulse.io.digests import digest

@@ -143,7 +143,7 @@ class Model:
     def all_scores(
         self, spectrum: np.ndarray, frames: slice = _ALL_FRAMES, checks: bool = False
     ) -> list[np.ndarray]:
-        """`scores`; any taps, or a gated net's scores for events; and with `checks`, the harm net's."""
+        """`scores`; any taps, or a gated net's scores for events; with `checks`, the harm net's."""
         net, magnitude = self.runtime, np.abs(spectrum)[None]
         rows = self.tap_rows.stop + self.is_gated
         scores = _scores(net, features := net.features(magnitude), frames, rows)

@@ -105,7 +105,7 @@ class Extractor(open_remix.OpenStudent):
         settings: Settings,
         data: TrainingData,
     ) -> None:
-        super().__init__(first_mask, list, settings, data)
+        super().__init__(first_mask, settings, data)
         # A function, since the tagger itself would become part of this phase's checkpoint.
         self._tagger = tagger
 

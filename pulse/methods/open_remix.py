@@ -42,7 +42,7 @@ class OpenRemix(Method):
         # A rare or a steady sound also raises the probe's doubts, so the student judges them.
         probe = Probe(settings, data, warns=False)
         teacher, first_mask = plan_teacher(settings, data, probe)
-        return [probe, *teacher, OpenStudent(first_mask, probe.doubts, settings, data)]
+        return [probe, *teacher, OpenStudent(first_mask, settings, data, probe.doubts)]
 
     def collapse_cause(self, removes_all: bool) -> str:
         prior = "high" if removes_all else "low"
@@ -126,10 +126,11 @@ class OpenStudent(SelfTraining):
     def __init__(
         self,
         first_mask: MaskFunction,
-        doubts: Callable[[], list[str]],
         settings: Settings,
         data: TrainingData,
+        doubts: Callable[[], list[str]] | None = None,
     ) -> None:
+        """`doubts` gives the folder check's warnings, if it leaves them to the student."""
         super().__init__(first_mask, settings, data)
         self._doubts = doubts
         self._targets: TargetPool | None = None
@@ -185,7 +186,7 @@ class OpenStudent(SelfTraining):
     def report(self) -> Report:
         share, warnings = self.targets.share, super().report().warnings
         if share < TUNING.rare_share and self.steps >= _FEWEST_STEPS_TO_JUDGE:
-            if SWAPPED in self._doubts():
+            if self._doubts and SWAPPED in self._doubts():
                 warnings = [SWAPPED]
             else:
                 warnings.insert(0, ALIKE if share < TUNING.absent_share else _RARE.format(share))

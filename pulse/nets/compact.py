@@ -202,7 +202,7 @@ class CompactNet(MaskNet):
 
 
 class BlockNet(CompactNet):
-    """Gives the frames of a block one score, from their largest features, for a quarter the cost."""
+    """Scores a block of frames as one, from their largest features, at a quarter of the cost."""
 
     def __init__(self, bins: int, width: int) -> None:
         super().__init__(bins, width=width, fine_layers=1, steady_end=True, robust_floor=True)

@@ -2,13 +2,16 @@
 
 import re
 import shutil
+from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from pulse.config.settings import StftSettings
 from pulse.errors import PulseError
 from pulse.io.files import read_json
 from pulse.io.locks import exclusive
+from pulse.recipe.array import ArrayWork, Item
 from pulse.recipe.experiment import TEST_RECORD
 from pulse.recipe.layout import DATA_RECORDS, Places, outside_experiments
 
@@ -99,3 +102,28 @@ def _is_busy(entry: Path) -> bool:
         except PulseError:
             return True
     return False
+
+
+class WritingWork(ArrayWork[Item]):
+    """Work that stops before it writes anything, if the disk is too small."""
+
+    #: How to need less.
+    cure = "set max_clips to take a smaller sample"
+
+    @abstractmethod
+    def sizes(self) -> dict[Path, float]:
+        """The bytes that each folder will hold."""
+
+    def plan(self, most_jobs: int) -> list[int] | None:
+        if jobs := super().plan(most_jobs):
+            require_room(self.sizes(), self.cure)
+        return jobs
+
+
+def wav_bytes(samples: float) -> float:
+    # Half a block is lost at the end of a file.
+    return 4 * samples + 2048
+
+
+def ark_bytes(samples: float, stft: StftSettings) -> float:
+    return 8 * stft.bins * (samples / stft.hop_length + 1)

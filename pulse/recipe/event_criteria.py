@@ -6,11 +6,11 @@ from dataclasses import replace
 from itertools import product
 
 from pulse.data.features import FeatureSet, TrainingData
+from pulse.inference.calls import CallFinder, join_calls
 from pulse.inference.detection import Criteria, Detection, pace
 from pulse.inference.model import Model
-from pulse.inference.regions import CallFinder, join_calls
 from pulse.io.files import read_json
-from pulse.recipe.stages import LABELS
+from pulse.recipe.dump_stage import LABELS
 from pulse.scoring.event_scores import Span, joined, overlap_f1, within
 
 logger = logging.getLogger(__name__)

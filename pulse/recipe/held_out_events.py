@@ -15,8 +15,8 @@ from pulse.inference.events import event_finder, find_events
 from pulse.inference.model import Model
 from pulse.inference.streaming import Streamer
 from pulse.io.kaldi_tables import read_table
+from pulse.recipe.cut_stage import read_clips
 from pulse.recipe.layout import data_of
-from pulse.recipe.stages import read_clips
 from pulse.scoring.event_scores import Matching, Span, score_events, within
 from pulse.scoring.judged import Judged, scenes
 

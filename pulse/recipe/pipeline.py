@@ -11,10 +11,12 @@ from pulse.config.settings import NO_MODEL, Settings
 from pulse.errors import PulseError
 from pulse.io.digests import digest
 from pulse.io.locks import exclusive
+from pulse.recipe.cut_stage import Cut
+from pulse.recipe.dump_stage import Dump
+from pulse.recipe.enhance_stage import EnhanceSet
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.layout import DataRequest, Places, fitted_to_data, scale_of
 from pulse.recipe.source_stage import adopt_sources, show_found_noise
-from pulse.recipe.stages import Cut, Dump, EnhanceSet
 
 logger = logging.getLogger(__name__)
 MAX_BAD_SHARE = 0.1

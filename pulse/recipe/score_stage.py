@@ -14,11 +14,12 @@ from pulse.data.origins import read_origins, write_origins
 from pulse.io.digests import digest
 from pulse.io.files import read_json, write_json
 from pulse.recipe.array import ArrayWork
+from pulse.recipe.cut_stage import describe_clips, read_clips
+from pulse.recipe.enhance_stage import TEST_SETS, EnhanceSet, test_clips
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.layout import data_of
 from pulse.recipe.named_sets import training_clips
 from pulse.recipe.source_stage import has_found_noise
-from pulse.recipe.stages import TEST_SETS, EnhanceSet, describe_clips, read_clips, test_clips
 from pulse.recipe.stamps import require_stage
 from pulse.scoring.result_files import RESULT_FILES
 
@@ -157,7 +158,7 @@ class ScoreSet(ArrayWork["Pair"]):
         return [self.out / _EVENTS]
 
     def _removed(self) -> list[dict[str, Any]]:
-        from pulse.inference.regions import Removed
+        from pulse.inference.removed import Removed
 
         write_origins(self.data, self.clips / "test_noisy", self.out)
         places = {
