@@ -1,26 +1,26 @@
-"""The default on awkward data, and how well the check for harm sees what a model erases."""
+"""The default and its variants on every task, and how well the check for harm sees a loss."""
 
+import os
 from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.common import RATE, machine, show, write_clip
-from benchmarks.common import read_folder as read
-from benchmarks.runs import BENCHMARKS, Run, Workplace
+from benchmarks.common import RATE, machine, show
+from benchmarks.runs import Run, Workplace
 from pulse import Enhancer
 from pulse.scoring.si_snr import si_snr
 from pulse.scoring.tables import mean_over_runs
 
-TASKS = (*BENCHMARKS, "voicebank", "new-voice", "sparse", "talk", "gaps")
-_FEW_CLIPS = 64
+TASKS = ("speech", "birds", "demand", "voicebank", "sparse", "gaps", "cries", "saw")
 _HARM_DB = -3
-_BRIEF = "--steps 1000 --validations 1"
+_BRIEF = "--steps 1000 --validations 1 --harm-blocks true"
 #: Models that erase what they were not trained on, and the task on which each does so.
 ERASERS = (
     (Run("birds", "remix", "pulse_remix", _BRIEF), "speech"),
     (Run("new-voice", "remix", "pulse_remix", _BRIEF), "new-voice"),
-    (Run("new-voice", "remix-full", "pulse_remix"), "new-voice"),
 )
 
 
@@ -29,18 +29,35 @@ class Outcome(NamedTuple):
     is_flagged: bool
 
 
-def default_runs(task: str) -> list[Run]:
-    return [Run(task, "default", seed=seed) for seed in range(2 if task in BENCHMARKS else 1)]
+def tagged_dogs(place: Workplace) -> tuple[object, ...]:
+    """The task's two training folders as one, with a table of tags."""
+    folder, rows = place.folder / "dog-tagged", ["filename,category"]
+    folder.mkdir(exist_ok=True)
+    for kind, tag in (("noisy", "dog"), ("noise", "other")):
+        for clip in sorted((place.folder / "dog/train" / kind).iterdir()):
+            rows.append(f"{clip.name},{tag}")
+            if not (folder / clip.name).exists():
+                os.link(clip, folder / clip.name)
+    if not (table := place.folder / "dog-tags.csv").exists():
+        table.write_text("\n".join(rows) + "\n")
+    return "--recordings", folder, "--labels", table, "--target", "dog"
 
 
-def few_run(task: str, place: Workplace) -> Run:
-    folder, rng = place.folder / f"{task}-few", np.random.default_rng(0)
-    for kind in ("noisy", "noise") if not folder.exists() else ():
-        clips = read(place.folder / task / "train" / kind)
-        for name in rng.choice(list(clips), _FEW_CLIPS, replace=False):
-            write_clip(folder / kind / name, clips[name])
-    data = ("--noisy", folder / "noisy", "--noise", folder / "noise")
-    return Run(task, "few", flags="--keep-snapshots true", data=data)
+def titled_runs(place: Workplace) -> dict[str, Run]:
+    def train(task: str, kind: str) -> tuple[str, Path]:
+        return f"--{kind}", place.folder / task / "train" / kind
+
+    runs = {task: Run(task, "default") for task in TASKS}
+    start = "--init-model", place.experiment(runs["speech"]) / "model.pt"
+    adapting = (*train("demand", "noisy"), *train("demand", "noise"), *start)
+    return runs | {
+        "speech, from one folder": Run("speech", "alone", data=train("speech", "noisy")),
+        "dog, from tags": Run("dog", "tags", "extraction", data=tagged_dogs(place)),
+        "voicebank, live": Run("voicebank", "live", "pulse_live"),
+        "voicebank, large": Run("voicebank", "large", "large"),
+        "demand, large": Run("demand", "large", "large"),
+        "demand, adapted": Run("demand", "adapted", flags="--steps 600", data=adapting),
+    }
 
 
 def outcomes(run: Run, task: str, place: Workplace) -> list[Outcome]:
@@ -51,31 +68,28 @@ def outcomes(run: Run, task: str, place: Workplace) -> list[Outcome]:
     ]
 
 
-def task_row(title: str, runs: list[Run], place: Workplace) -> list[str]:
-    results = [place.results(run) for run in runs]
-    flagged = max(result["harm"]["flagged"] / result["harm"]["checked"] for result in results)
-    warnings = {warning.split(":")[0] for result in results for warning in result["warnings"]}
+def task_row(title: str, run: Run, place: Workplace) -> list[str]:
+    result, cost = place.results(run), place.cost(run)
+    warnings = {warning.split(":")[0] for warning in result["warnings"]}
     return [
         title,
-        mean_over_runs(results, "si_snri"),
-        f"{flagged:.1%}",
+        mean_over_runs([result], "si_snri"),
+        *(f"{row['summary']['mean']:.2f}" for row in result["baselines"].values()),
+        f"{result['harm']['flagged'] / result['harm']['checked']:.1%}",
         "; ".join(sorted(warnings)) or "none",
-        str(sum(result["summary"]["si_snri"]["failed"] for result in results)),
-        f"{max(place.cost(run).megabytes for run in runs):.0f}",
+        f"{cost.seconds / 60:.0f}",
+        f"{cost.megabytes:.0f}",
     ]
 
 
 def unfamiliar_rows(place: Workplace) -> Iterator[list[str]]:
-    for run, task in (
-        (default_runs("birds")[0], "speech"),
-        (default_runs("speech")[0], "birds"),
-        (default_runs("new-voice")[0], "new-voice"),
-        *ERASERS,
-    ):
+    speech = Run("speech", "default")
+    birds = replace(speech, benchmark="birds")
+    for run, task in ((birds, "speech"), (speech, "birds"), (speech, "demand"), *ERASERS):
         files = outcomes(run, task, place)
         harmed = [file.is_flagged for file in files if file.gain <= _HARM_DB]
         yield [
-            f"`{run.conf}`, {run.benchmark}, {place.results(run)['settings']['steps']} steps",
+            f"`{run.conf}`, {run.benchmark}",
             task,
             f"{np.mean([file.gain for file in files]):.2f}",
             f"{len(harmed)} of {len(files)}",
@@ -83,35 +97,29 @@ def unfamiliar_rows(place: Workplace) -> Iterator[list[str]]:
         ]
 
 
-def other_facts(place: Workplace) -> Iterator[list[str]]:
-    for task in BENCHMARKS:
-        enhancer = Enhancer(place.experiment(default_runs(task)[0]) / "model.pt")
+def clean_rows(place: Workplace) -> Iterator[list[str]]:
+    for task in ("speech", "birds"):
+        enhancer = Enhancer(place.experiment(Run(task, "default")) / "model.pt")
         untouched = [si_snr(enhancer(s, RATE), s) for _, s in place.clips(task, "test")]
-        yield [f"SI-SNR of clean {task} as input, mean (dB)", f"{np.mean(untouched):.1f}"]
-        shortfall = place.shortfall(few_run(task, place))
-        yield [f"{_FEW_CLIPS} clips of {task}: below the best checkpoint (dB)", f"{shortfall:.2f}"]
-    results = [place.results(run) for run in default_runs("voicebank")]
-    for name in ("si_snr", "pesq", "stoi"):
-        yield [f"voicebank: {name}", mean_over_runs(results, name)]
+        yield [task, f"{np.mean(untouched):.1f}"]
 
 
 def main() -> None:
-    place = Workplace(__doc__, TASKS)
-    rows = {task: default_runs(task) for task in TASKS}
-    rows |= {f"{_FEW_CLIPS} clips of {task}": [few_run(task, place)] for task in BENCHMARKS}
-    rows["voicebank, the live model"] = [Run("voicebank", "live", "pulse_live")]
-    erasers = [run for run, _ in ERASERS]
-    place.carry_out([*(run for runs in rows.values() for run in runs), *erasers])
+    place = Workplace(__doc__, (*TASKS, "dog", "new-voice"))
+    runs = titled_runs(place)
+    *first, adapted = runs.values()
+    place.carry_out([*first, *(run for run, _ in ERASERS)], [adapted])
     print(machine(), end="\n\n")
+    baselines = "high-pass", "Wiener", "ideal mask"
     show(
-        ("task", "SI-SNRi (dB)", "flagged", "warnings", "silent", "MB"),
-        (task_row(title, runs, place) for title, runs in rows.items()),
+        ("task", "SI-SNRi (dB)", *baselines, "flagged", "warnings", "minutes", "MB"),
+        (task_row(title, run, place) for title, run in runs.items()),
     )
     show(
         ("model", "used on", "SI-SNRi (dB)", "files that lose 3 dB", "of those, flagged"),
         unfamiliar_rows(place),
     )
-    show(("the default", "value"), other_facts(place))
+    show(("clean input", "SI-SNR of the output (dB)"), clean_rows(place))
 
 
 if __name__ == "__main__":

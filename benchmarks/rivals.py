@@ -14,7 +14,7 @@ from pulse.scoring.tables import mean_over_runs
 
 #: Each row's title, YAML, flags and number of seeds.
 ROWS = {
-    "default": ("the default", "default", "", 2),
+    "default": ("the default", "default", "", 1),
     "supervised": ("supervised, with clean audio", "supervised_compact", "", 1),
     "mixit": ("MixIT", "mixit_compact", "--steps 2500", 1),
     "noisy_target": ("noisy-target training", "noisy_target", "--steps 2500", 1),

@@ -13,14 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import RATE, Cost, read_folder, run_measured
-from pulse import Enhancer
+from benchmarks.common import Cost, read_folder, run_measured
 from pulse.io.files import read_json, write_json
 from pulse.recipe.template import write_recipe
-from pulse.scoring.si_snr import si_snr
 
 BENCHMARKS = ("speech", "birds")
-SPOKEN = ("speech", "gaps", "voicebank", "new-voice")
+#: The tasks that mix.py writes. hard.py writes the others.
+_PLAIN = (*BENCHMARKS, "demand", "cries", "saw")
 
 
 @dataclass(frozen=True)
@@ -51,15 +50,17 @@ class Workplace:
         os.environ["OMP_NUM_THREADS"] = "1"
         for name in benchmarks:
             if not (self.folder / name).exists():
-                script = self.corpus / ("mix.py" if name in BENCHMARKS else "hard.py")
+                script = self.corpus / ("mix.py" if name in _PLAIN else "hard.py")
                 command = [sys.executable, script, name, self.folder / name]
                 subprocess.run(command, check=True)
         if not (self.folder / "recipe").exists():
             write_recipe(self.folder / "recipe")
 
-    def carry_out(self, runs: Sequence[Run]) -> None:
+    def carry_out(self, *groups: Sequence[Run]) -> None:
+        """A group may use the models of those before it."""
         with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
-            list(pool.map(self._run, [run for run in runs if re.search(self._only, run.tag)]))
+            for runs in groups:
+                list(pool.map(self._run, [run for run in runs if re.search(self._only, run.tag)]))
         if self._only:
             sys.exit()
 
@@ -82,14 +83,6 @@ class Workplace:
         )
         return [(noisy[name], clean[name]) for name in noisy]
 
-    def shortfall(self, run: Run) -> float:
-        """How far the chosen model falls below the best checkpoint, by true SI-SNRi."""
-        clips, means = self.clips(run.benchmark, "test"), []
-        for path in [self.experiment(run) / "model.pt", *self.experiment(run).glob("snapshots/*")]:
-            enhancer = Enhancer(path)
-            means.append(float(np.mean([si_snr(enhancer(x, RATE), clean) for x, clean in clips])))
-        return max(means) - means[0]
-
     def _run(self, run: Run) -> None:
         if not (record := self.experiment(run) / "cost.json").exists():
             write_json(record, asdict(run_measured(self.command(run))))
@@ -101,6 +94,6 @@ class Workplace:
             *(run.data or ("--noisy", train / "noisy", "--noise", train / "noise")),
             *("--test-noisy", test / "noisy", "--test-clean", test / "clean"),
             *("--seed", run.seed, "--train-args", run.flags, "--nj", 1),
-            *("--speech", str(run.benchmark in SPOKEN).lower()),
+            *("--speech", str(run.benchmark in ("speech", "voicebank")).lower()),
             *("--extras", "pesq" if run.benchmark == "voicebank" else "none"),
         ]

@@ -72,6 +72,13 @@ class OpenRemixKeys:
     faults: bool = setting(
         False, boolean, "give some examples steps in level, empty bands, lossy coding or clipping"
     )
+    # A Wiener mask m leaves m times the signal's power, and its square root leaves all of it.
+    target_exponent: float = setting(
+        0.55, number(0.1, 2), "power of the mask in a target: more leaves less noise, and erodes"
+    )
+    compressed_weight: float = setting(
+        0.3, number(0), "weight of the loss on compressed magnitudes, which hears the quiet bins"
+    )
 
 
 @dataclass(frozen=True)

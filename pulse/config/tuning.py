@@ -18,10 +18,7 @@ class Tuning:
 
     #: Noisy clips that are labelled in a round, so that its cost does not grow with the corpus.
     pool_clips: int = 640
-    #: A Wiener mask m leaves m times the signal's power, so each round would erode the last.
-    #: Its square root leaves all of it.
-    target_exponent: float = 0.55
-    #: The root of a small mask is not small, so noise would pass from round to round. Masks of
+    #: `target_exponent` raises a small mask, so noise would pass from round to round. Masks of
     #: about this size and less are lowered further.
     mask_gate: float = 0.08
     #: Of this many clips, the one whose target is the most confident makes the example.
@@ -73,10 +70,6 @@ class Tuning:
     empty_band_share: float = 0.05
     lossy_share: float = 0.05
     clipped_share: float = 0.02
-
-    # The loss.
-
-    compressed_weight: float = 0.3
 
     # Extracting one class.
 

@@ -92,7 +92,7 @@ def recorded_noise(mix: StudentMix) -> None:
 
 
 def recording_faults(mix: StudentMix) -> None:
-    if mix.student.settings.of(OpenRemixKeys).faults:
+    if mix.student.keys.faults:
         faults.add_faults(mix, mix.student.settings.stft)
 
 
@@ -132,7 +132,7 @@ class OpenStudent(SelfTraining):
     ) -> None:
         """`doubts` gives the folder check's warnings, if it leaves them to the student."""
         super().__init__(first_mask, settings, data)
-        self._doubts = doubts
+        self.keys, self._doubts = settings.of(OpenRemixKeys), doubts
         self._targets: TargetPool | None = None
         self.register_buffer("pool", self._next_pool([]))
         self.register_buffer("set_aside", torch.zeros(len(data.noise), dtype=torch.bool))
@@ -148,7 +148,7 @@ class OpenStudent(SelfTraining):
 
     def example_losses(self, masks: Tensor, target: Tensor, noise: Tensor) -> Tensor:
         terms = masks[:, 0], target + noise, target
-        return log_error_loss(*terms) + TUNING.compressed_weight * compressed_loss(*terms)
+        return log_error_loss(*terms) + self.keys.compressed_weight * compressed_loss(*terms)
 
     def before_step(self, step: int) -> None:
         if self.is_round_over(step):
@@ -165,7 +165,7 @@ class OpenStudent(SelfTraining):
         if self._targets is None:
             labeller = Labeller(
                 partial(self.masks, self.labelling_mask),
-                TUNING.target_exponent if self.round else 1.0,
+                self.keys.target_exponent if self.round else 1.0,
                 1 if self.device.type == "cpu" else _LABELLED_AT_ONCE,
                 self.threads,
                 self.ranks,

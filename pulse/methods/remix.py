@@ -19,7 +19,7 @@ from pulse.training.phase import Example
 # Masks are computed for a pool of clips at a time, so that neither their memory nor their
 # cost grows with the corpus.
 _POOL_CLIPS, _USES_OF_A_MASK = 768, 12
-# As in config/tuning.py, which explains them.
+# As in the default, whose config/tuning.py and keys explain them.
 _CANDIDATES, _TARGET_EXPONENT, _LEAST_TARGET_POWER = 3, 0.55, 0.05
 
 

@@ -13,11 +13,14 @@ width: 16
 fine_layers: 1
 steady_end: true
 robust_floor: true
+gating: true
+context_stride: 2
 mask: soft
 mask_exponent: 1.3
 mask_floor: 0.02
 link_channels: true
 single_calls: true
+harm_blocks: true
 
 method: extraction
 prior: auto
@@ -26,12 +29,15 @@ tagger_steps: 2000
 teacher_steps: 150
 rounds: 12
 faults: true
-crop_frames: 24
+target_exponent: 0.7
+compressed_weight: 1.0
+crop_frames: 32
 
-batch_size: 8
+batch_size: 6
 steps: 7000
 optimizer: muon
 learning_rate: 0.01
 schedule: decay
+precision: bfloat16
 select: exchange
 validations: 8

@@ -1,0 +1,45 @@
+# The default with a wider net and a deep filter, which changes the phase too. It trains about
+# three times as long, and enhances at a third of the speed.
+
+sample_rate: auto
+clip_samples: auto
+max_clips: 8000
+n_fft: auto
+hop_length: auto
+window: sqrt_hann
+remove_offset: true
+
+net: compact
+width: 32
+fine_layers: 1
+steady_end: true
+robust_floor: true
+gating: true
+context_stride: 2
+deep_filter: true
+mask: soft
+mask_exponent: 1.3
+mask_floor: 0.02
+link_channels: true
+single_calls: true
+harm_blocks: true
+
+method: open_remix
+prior: auto
+probe_steps: 150
+teacher_steps: 150
+rounds: 12
+screen_noise: true
+faults: true
+target_exponent: 0.7
+compressed_weight: 1.0
+crop_frames: 32
+
+batch_size: 8
+steps: 12000
+optimizer: muon
+learning_rate: 0.01
+schedule: decay
+precision: bfloat16
+select: exchange
+validations: 8
