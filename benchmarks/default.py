@@ -74,7 +74,7 @@ def task_row(title: str, run: Run, place: Workplace) -> list[str]:
     return [
         title,
         mean_over_runs([result], "si_snri"),
-        *(f"{row['summary']['mean']:.2f}" for row in result["baselines"].values()),
+        *(f"{row['si_snri']['mean']:.2f}" for row in result["baselines"].values()),
         f"{result['harm']['flagged'] / result['harm']['checked']:.1%}",
         "; ".join(sorted(warnings)) or "none",
         f"{cost.seconds / 60:.0f}",

@@ -10,14 +10,13 @@ from pathlib import Path
 import numpy as np
 import psutil
 import soundfile
-from numpy.lib.stride_tricks import sliding_window_view
 
 from benchmarks.common import RATE, machine, on_cores, private_bytes, show
+from benchmarks.fastenhancer import FastEnhancer
 from pulse import Enhancer
 from pulse.corpora import synthetic
 from pulse.dsp.polyphase import quick_resample
 from pulse.inference.model import Model
-from pulse.inference.runtimes import Graph
 
 _SECONDS, _PIPED_MINUTES = 60, 60
 
@@ -33,16 +32,8 @@ def call_row(model: Path, audio: np.ndarray, rate: int) -> list[str]:
 
 
 def rival_row(graph: Path, audio: np.ndarray) -> list[str]:
-    """FastEnhancer's graph takes a frame of audio and its caches, and returns a hop and those."""
-    session, seconds = Graph(graph.read_bytes(), str(graph)).session(threads=1), []
-    names = [port.name for port in session.get_inputs()]
-    first, *caches = (np.zeros(port.shape, np.float32) for port in session.get_inputs())
-    hop = session.run(None, dict(zip(names, (first, *caches), strict=True)))[0].size
-    for block in sliding_window_view(audio, first.size)[::hop, None]:
-        began = time.perf_counter()
-        _, *caches = session.run(None, dict(zip(names, (block, *caches), strict=True)))
-        seconds.append(time.perf_counter() - began)
-    return [f"{RATE}, FastEnhancer", "-", *speed(seconds)]
+    times = [time.perf_counter() for _ in FastEnhancer(graph).hops(audio)]
+    return [f"{RATE}, FastEnhancer", "-", *speed(np.diff(times).tolist())]
 
 
 def speed(seconds: list[float]) -> list[str]:

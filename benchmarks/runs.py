@@ -40,12 +40,18 @@ class Run:
 class Workplace:
     """A folder with the benchmarks and one recipe. Finished runs are not repeated."""
 
-    def __init__(self, description: str | None, benchmarks: Sequence[str] = BENCHMARKS) -> None:
+    def __init__(
+        self, description: str | None, benchmarks: Sequence[str] = BENCHMARKS, **files: str
+    ) -> None:
+        """`files` are further arguments, with their help."""
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("corpus", type=Path, help="the recordings, with mix.py and hard.py")
         parser.add_argument("work", type=Path, help="folder for the clips and the experiments")
         parser.add_argument("--only", default="", help="do only runs whose tags match; no table")
+        for name, text in files.items():
+            parser.add_argument(name, type=Path, help=text)
         options = parser.parse_args()
+        self.files: dict[str, Path] = {name: getattr(options, name) for name in files}
         self.corpus, self.folder, self._only = options.corpus, options.work.absolute(), options.only
         os.environ["OMP_NUM_THREADS"] = "1"
         for name in benchmarks:

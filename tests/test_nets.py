@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,7 @@ from pulse.dsp.masking import Masking
 from pulse.dsp.stft import istft, stft
 from pulse.losses import pu_risk_terms
 from pulse.nets import CompactNet, PaperNet, build_net
+from pulse.nets.compact import BlockNet
 from pulse.nets.fast_layers import relu_dropout
 
 
@@ -132,6 +135,18 @@ def test_nothing_beyond_a_nets_context_affects_a_score(conf):
     after = torch.cat([before[:, :300], 50 * before[:, 300:]], 1)
     changed = (net(before) != net(after))[0, 0].any(1).nonzero().min()
     assert 300 - net.context_frames <= changed < 300
+
+
+@pytest.mark.parametrize(
+    "build", [partial(CompactNet, gating=True, context_stride=2), partial(BlockNet, width=8)]
+)
+def test_a_net_that_joins_frames_reaches_as_far_as_it_says(build):
+    net, farthest = build(33).double(), 0
+    for frame in range(100, 104):
+        features = torch.randn(1, 203, 33, 4, dtype=torch.float64, requires_grad=True)
+        net.score(features[..., : 3 + net.robust_floor])[0, 0, frame].sum().backward()
+        farthest = max(farthest, (features.grad[0].any(2).any(1).nonzero() - frame).abs().max())
+    assert net.reach - 1 <= farthest <= net.reach
 
 
 def test_a_signal_leaves_the_input_of_the_noise_round_it_alone():

@@ -38,7 +38,7 @@ def rewritten(path, out, ending, change):
 
 
 @pytest.mark.parametrize(
-    "conf", ["default", "pulse_live", "pulse_narrowband", "pulse_cpu", "pulse_released", "mixit"]
+    "conf", "default large pulse_live pulse_narrowband pulse_cpu pulse_released mixit".split()
 )
 def test_the_two_runtimes_agree_at_any_length(tmp_path, conf):
     model = untrained(conf)
@@ -54,6 +54,7 @@ def test_the_two_runtimes_agree_at_any_length(tmp_path, conf):
     if model.harm_net:
         found, expected = (each.checked_scores(spectrum)[1] for each in (loaded, model))
         assert np.abs(found - expected).max() < 1e-4
+        assert loaded.harm_net.has_features_of(loaded.runtime)
 
 
 def test_saving_leaves_the_net_and_the_generator_alone_and_repeats_itself(tmp_path):

@@ -220,6 +220,5 @@ class BlockNet(CompactNet):
 
 class Compact(Architecture):
     def build(self, settings: Settings, outputs: int) -> MaskNet:
-        groups = CompactKeys, LookaheadKeys, FilterKeys
-        keys = {name: v for group in groups for name, v in asdict(settings.of(group)).items()}
-        return CompactNet(settings.stft.bins, outputs, **keys)
+        keys = asdict(settings.of(CompactKeys)) | asdict(settings.of(LookaheadKeys))
+        return CompactNet(settings.stft.bins, outputs, **keys, **asdict(settings.of(FilterKeys)))
