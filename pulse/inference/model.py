@@ -278,10 +278,11 @@ def _has_own_net(settings: Settings) -> bool:
 
 def _scores(net: Runtime, features: Any, frames: slice, outputs: int) -> list[np.ndarray]:
     parts, wanted, extent = [], range(features.shape[1])[frames], net.extent
-    # In tiles, so that the activations stay small.
-    for start in wanted[:: extent.frames_at_once]:
+    # In tiles, so that the activations stay small. A short last one would be mostly overlap.
+    size = -(-len(wanted) // max(1, round(len(wanted) / extent.frames_at_once)))
+    for start in wanted[::size]:
         first = max(0, start - extent.reach) // extent.block_frames * extent.block_frames
-        stop = min(start + extent.frames_at_once, wanted.stop)
+        stop = min(start + size, wanted.stop)
         scores = net.score(features[:, first : stop + extent.reach])
         parts.append(scores[0, :outputs, start - first : stop - first])
     return list(np.concatenate(parts, 1))

@@ -20,7 +20,7 @@ from pulse.inference.model import Model
 #: Gives the samples from `start` to `stop`, or as many as there are, as (samples, channels).
 Read = Callable[[int, int], np.ndarray]
 # A piece has at most so many samples of one channel at the model's rate, and of all at their own.
-_PIECE_SAMPLES, _PIECE_VALUES = 3 << 18, 3 << 19
+_PIECE_SAMPLES, _PIECE_VALUES = 9 << 17, 3 << 19
 # The nets' context lasts seconds. Of more channels than this, it is not held all at once.
 _CHANNELS_AT_ONCE = 8
 _BLOCK_VALUES = 1 << 18

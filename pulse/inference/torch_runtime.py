@@ -24,7 +24,7 @@ from pulse.nets.window import BLOCK_FRAMES
 _exporting = threading.Lock()
 _TRACED_FRAMES, _TRIED_FRAMES = 40, 13
 # In ONNX Runtime, more frames take more memory and no less time, unless much of them is overlap.
-_FRAMES_AT_ONCE, _LEAST_REACHES = 512, 24
+_FRAMES_AT_ONCE, _LEAST_REACHES = 512, 32
 _CHANNEL_BLOCK = 16
 
 
@@ -148,7 +148,8 @@ class _OnnxForms(TorchFunctionMode):
 
 def _pool_in_blocks(pool: Any, planes: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     """A pool is vectorised only if its channels are known to fill whole blocks."""
-    channels = int(planes.shape[1])
+    if (channels := int(planes.shape[1])) % _CHANNEL_BLOCK == 0:
+        return pool(planes, *args, **kwargs)
     padded = functional.pad(planes.permute(0, 2, 3, 1), (0, -channels % _CHANNEL_BLOCK))
     padded = padded.reshape(*padded.shape[:3], int(padded.shape[3]))
     pooled = pool(padded.permute(0, 3, 1, 2), *args, **kwargs)
