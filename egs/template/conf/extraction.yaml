@@ -34,7 +34,7 @@ compressed_weight: 1.0
 crop_frames: 32
 
 batch_size: 6
-steps: 7000
+steps: 4000
 optimizer: muon
 learning_rate: 0.01
 schedule: decay
