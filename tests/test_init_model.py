@@ -155,7 +155,8 @@ def test_an_experiment_goes_on_without_the_keys_that_its_yaml_has_gained(pulse, 
     def without_them(text):
         return re.sub(rf'^ *"?({"|".join(GAINED)})"?:.*\n', "", text, flags=re.MULTILINE)
 
-    (old := tmp_path / "old.yaml").write_text(without_them(DEFAULT_CONF.read_text()))
+    text = re.sub(r"crop_frames: \d+", "crop_frames: 24", without_them(DEFAULT_CONF.read_text()))
+    (old := tmp_path / "old.yaml").write_text(text)
     command = "learn", "--exp", tmp_path, *corpus.options, *SHORT
     assert pulse(*command, "--conf", old)[0] == 0
     (config := tmp_path / "config.yaml").write_text(without_them(config.read_text()))

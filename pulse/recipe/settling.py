@@ -19,6 +19,8 @@ from pulse.recipe.init_model import InitModel, inherited
 from pulse.recipe.template import CONFS
 
 logger = logging.getLogger(__name__)
+#: Keys that our YAMLs set to other values before they gained their later keys.
+_RETUNED = ("batch_size", "crop_frames", "precision")
 
 
 def default_conf(
@@ -83,16 +85,20 @@ def _earlier(experiment: Experiment) -> dict[str, Any]:
 def _as_begun(experiment: Experiment, settings: Settings, flags: Mapping[str, Any]) -> Settings:
     """A key that our YAML has gained since training began keeps its default, the old behaviour.
 
+    Such an experiment also keeps its values of the keys that were retuned with the new ones.
     A recipe's YAML is ours where it agrees with the package's, since a checkout may be updated.
     """
     conf = flags["conf"] and Path(flags["conf"])
     if not (conf and conf.stem in CONFS and (later := experiment.later_keys())):
         return settings
     given, ours, defaults = read_yaml(conf), read_yaml(CONFS[conf.stem]), Settings().flat()
-    keys = [k for k in later if k not in flags and k in ours and given.get(k) == ours[k]]
-    if keys:
-        logger.info("%s is older than %s, and goes on without", experiment.folder, ", ".join(keys))
-    return settings.changed(**{key: defaults[key] for key in keys})
+    left_to_us = {key for key in ours if key not in flags and given.get(key) == ours[key]}
+    if not (keys := [key for key in later if key in left_to_us]):
+        return settings
+    logger.info("%s is older than %s, and goes on without", experiment.folder, ", ".join(keys))
+    begun = defaults | experiment.settings_as_begun()
+    retuned = {key: begun[key] for key in _RETUNED if key in left_to_us}
+    return settings.changed(**retuned | {key: defaults[key] for key in keys})
 
 
 def _is_another(given: Path, kept: Path, experiment: Experiment) -> bool:
