@@ -30,7 +30,7 @@ class Masking:
         if self.kind == "binary":
             return _as_float(scores < 0)
         if isinstance(scores, np.ndarray):
-            return self._soft_in_place(np.array(np.minimum(scores, 80.0), copy=None))
+            return self._soft_in_place(np.minimum(scores, 80.0))
         mask = (-scores).sigmoid()
         if self.exponent != 1:
             # Several times as fast as a fractional power.
