@@ -31,6 +31,7 @@ teacher_steps: 150
 rounds: 12
 screen_noise: true
 faults: true
+steady_residuals: true
 target_exponent: 0.7
 compressed_weight: 1.0
 crop_frames: 32

@@ -72,6 +72,9 @@ class OpenRemixKeys:
     faults: bool = setting(
         False, boolean, "give some examples steps in level, empty bands, lossy coding or clipping"
     )
+    steady_residuals: bool = setting(
+        False, boolean, "take what stands out from the residuals, since it may be a lost call"
+    )
     # A Wiener mask m leaves m times the signal's power, and its square root leaves all of it.
     target_exponent: float = setting(
         0.55, number(0.1, 2), "power of the mask in a target: more leaves less noise, and erodes"

@@ -46,6 +46,8 @@ class Tuning:
     #: Early masks also remove signal, which the student would then learn to erase.
     residual_share: float = 0.2
     first_round_with_residuals: int = 3
+    #: With `steady_residuals`, this many times the background's median power stands out.
+    prominent_ratio: float = 3.0
 
     # Mixing. The harm check and `augment: true` mix in the same way.
 
@@ -81,7 +83,7 @@ class Tuning:
     #: Of the tagger's examples, those with a second clip mixed in.
     tagger_mix_share: float = 0.6
     #: Pitch tells one species from another.
-    most_target_speed: float = 1.2
+    most_tagger_speed: float = 1.2
 
     # Screening the noise clips.
 

@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 import torch
 from scipy.fft import next_fast_len
+from scipy.ndimage import uniform_filter
 
 from pulse.config.settings import StftSettings
 from pulse.config.tuning import TUNING
@@ -83,6 +84,16 @@ def remix(mix: Mix) -> tuple[np.ndarray, np.ndarray]:
     for augment in _REMIX:
         augment(mix)
     return mix.target, mix.noise
+
+
+def background(spectrum: np.ndarray) -> np.ndarray:
+    """Lower what stands out in a part of the band to its surroundings. Gusts and clicks stay."""
+    power = np.square(np.abs(spectrum))
+    ratio = power / (np.median(power[::3], 0) + 1e-30)
+    ratio /= np.maximum(1, np.median(ratio[:, ::4], 1, keepdims=True))
+    # Smoothed, so that steady noise seldom stands out by chance.
+    ratio = uniform_filter(ratio.clip(max=1e6), 3)
+    return spectrum / np.sqrt(np.where(ratio > TUNING.prominent_ratio, ratio, 1))
 
 
 def smooth_curve(bins: int, terms: int, rng: np.random.Generator) -> np.ndarray:

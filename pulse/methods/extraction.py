@@ -2,7 +2,7 @@
 
 The tags say which clips hold the class, and a mask says which bins hold sound. So a tagger learns
 from the clips' tags in which frames the class sounds (multiple-instance learning), and gates the
-masks of the default's self-training. Its student is not taught to keep unfamiliar sounds.
+masks of the default's self-training. Its noise is the rest of the corpus.
 """
 
 from collections import Counter
@@ -29,15 +29,16 @@ from pulse.training.phase import Example
 class Extraction(Method):
     def plan(self, settings: Settings, data: TrainingData) -> list[ClipPhase]:
         tagging = Tagging(settings, data)
-        probe = Probe.if_needed(settings, data)
+        # Other classes make the folders seem alike to the probe, so the student judges that.
+        probe = Probe(settings, data, warns=False)
         teacher, teacher_mask = plan_teacher(settings, data, probe)
 
         def first_mask(magnitude: Tensor) -> Tensor:
             scores = -teacher_mask(magnitude)[:, None].logit(1e-6)
             return SOFT.mask(gated(scores, tagging.net.eval()(magnitude))[:, 1])
 
-        student = Extractor(first_mask, lambda: tagging.net, settings, data)
-        return [tagging, *([probe] if probe else []), *teacher, student]
+        student = Extractor(first_mask, lambda: tagging.net, settings, data, probe.doubts)
+        return [tagging, probe, *teacher, student]
 
 
 class Tagging(ClipPhase):
@@ -73,7 +74,7 @@ class Tagging(ClipPhase):
         spectrum = clips.spectrum(index)
         power = (np.square(spectrum.real) + np.square(spectrum.imag)) @ self._filterbank
         # A little faster or slower, higher or lower, and through another microphone.
-        frames = np.arange(0, len(power), TUNING.most_target_speed ** rng.uniform(-1, 1))
+        frames = np.arange(0, len(power), TUNING.most_tagger_speed ** rng.uniform(-1, 1))
         power = self.draw.at_clip_length(power[frames.astype(int)], rng)
         bands = (np.arange(BANDS) + rng.integers(-3, 4)).clip(0, BANDS - 1)
         power = power[:, bands] * 10 ** (0.4 * smooth_curve(BANDS, 6, rng))
@@ -94,9 +95,8 @@ class Tagging(ClipPhase):
 class Extractor(open_remix.OpenStudent):
     net: GatedNet
     average: GatedNet
-    # Unfamiliar sounds are to go, and the residuals may hold the calls that the gate missed.
-    skipped = (open_remix.synthetic_target, open_remix.residual_noise)
-    most_speed = TUNING.most_target_speed
+    # The residuals may hold the calls that the gate missed.
+    skipped = (open_remix.residual_noise,)
 
     def __init__(
         self,
@@ -104,8 +104,9 @@ class Extractor(open_remix.OpenStudent):
         tagger: Callable[[], Tagger],
         settings: Settings,
         data: TrainingData,
+        doubts: Callable[[], list[str]],
     ) -> None:
-        super().__init__(first_mask, settings, data)
+        super().__init__(first_mask, settings, data, doubts)
         # A function, since the tagger itself would become part of this phase's checkpoint.
         self._tagger = tagger
 

@@ -70,7 +70,7 @@ def labelled_target(mix: StudentMix) -> None:
         targets = mix.student.targets
         index = targets.choose(mix.rng)
         if mix.rng.random() < TUNING.speed_share:
-            speed = mix.student.most_speed ** mix.rng.uniform(-1, 1)
+            speed = TUNING.most_speed ** mix.rng.uniform(-1, 1)
             mix.target = targets.loop(index).play(mix.frames, speed, mix.rng)
         else:
             mix.target = targets.target(index)
@@ -81,6 +81,9 @@ def residual_noise(mix: StudentMix) -> None:
     is_late = int(mix.student.round) >= TUNING.first_round_with_residuals
     if is_late and mix.rng.random() < TUNING.residual_share:
         mix.noise = mix.student.targets.residual(mix.rng)
+        if mix.student.keys.steady_residuals:
+            # It holds the calls that the mask missed, which the student would learn to erase.
+            mix.noise = augment.background(mix.noise)
 
 
 def recorded_noise(mix: StudentMix) -> None:
@@ -116,7 +119,6 @@ AUGMENTATIONS: tuple[Callable[[StudentMix], None], ...] = (
 
 class OpenStudent(SelfTraining):
     works_ahead = True
-    most_speed = TUNING.most_speed
     #: Those of `AUGMENTATIONS` that it leaves out.
     skipped: tuple[Callable[[StudentMix], None], ...] = ()
     #: The noisy clips of this round, and the noise clips that it leaves out.
@@ -128,9 +130,9 @@ class OpenStudent(SelfTraining):
         first_mask: MaskFunction,
         settings: Settings,
         data: TrainingData,
-        doubts: Callable[[], list[str]] | None = None,
+        doubts: Callable[[], list[str]],
     ) -> None:
-        """`doubts` gives the folder check's warnings, if it leaves them to the student."""
+        """`doubts` gives the folder check's warnings, which it leaves to the student."""
         super().__init__(first_mask, settings, data)
         self.keys, self._doubts = settings.of(OpenRemixKeys), doubts
         self._targets: TargetPool | None = None
@@ -186,7 +188,7 @@ class OpenStudent(SelfTraining):
     def report(self) -> Report:
         share, warnings = self.targets.share, super().report().warnings
         if share < TUNING.rare_share and self.steps >= _FEWEST_STEPS_TO_JUDGE:
-            if self._doubts and SWAPPED in self._doubts():
+            if SWAPPED in self._doubts():
                 warnings = [SWAPPED]
             else:
                 warnings.insert(0, ALIKE if share < TUNING.absent_share else _RARE.format(share))

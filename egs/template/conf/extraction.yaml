@@ -16,7 +16,6 @@ robust_floor: true
 gating: true
 context_stride: 2
 mask: soft
-mask_exponent: 1.3
 mask_floor: 0.02
 link_channels: true
 single_calls: true
