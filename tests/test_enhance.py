@@ -131,11 +131,17 @@ def test_detected_events_read_back_as_labels(tmp_path, form):
 def test_labels_mark_a_call_and_not_the_noise(enhance, tmp_path):
     audio = 0.2 * noise(9, 1)
     audio[4 * RATE : 5 * RATE] += calls(1, 3)
-    # After so few steps, the model lets the stream's splashes through.
-    options = "--labels", "audacity", "--label-threshold", 0.6
-    enhance(write(tmp_path / "a.wav", audio), tmp_path / "b.wav", *options)
-    (events,) = read_labels(tmp_path / "b.labels.txt").events.values()
-    assert events and all(3.9 < event.start < event.end < 5.1 for event in events)
+    source = write(tmp_path / "a.wav", audio)
+
+    def labelled(threshold):
+        enhance(source, tmp_path / "b.wav", "--labels", "audacity", "--label-threshold", threshold)
+        (events,) = read_labels(tmp_path / "b.labels.txt").events.values()
+        return events
+
+    # After so few steps, the model lets the stream's splashes through, but is less sure of them.
+    confidences = sorted(float(event.label.split()[-1]) for event in labelled(0))
+    events = labelled(confidences[-3])
+    assert len(events) == 3 and all(3.9 < event.start < event.end < 5.1 for event in events)
 
 
 def test_recordings_with_one_stem_get_labels_of_their_own(enhance, tmp_path):

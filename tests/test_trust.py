@@ -15,6 +15,7 @@ import torch
 from helpers import RATE, Recipe, noise, settings, weights, write
 
 from pulse import Enhancer, PulseError
+from pulse.data.augment import background
 from pulse.data.features import TrainingData
 from pulse.data.sampling import mean_power
 from pulse.inference.harm import HarmWatch, is_widespread, name_times
@@ -84,6 +85,16 @@ def recipe(tmp_path_factory):
 def kept_share(recipe, tag):
     noisy, sound = with_grunts(3, 0, 3)
     return np.dot(Enhancer(recipe / f"exp/{tag}/model.pt")(noisy, RATE), sound) / sound.dot(sound)
+
+
+def test_a_residual_loses_a_call_and_keeps_a_click():
+    hiss = np.random.default_rng(0).standard_normal((100, 258), np.float32).view(np.complex64)
+    residual = hiss.copy()
+    residual[20:26, 40:44] *= 10
+    residual[70] *= 10
+    gains = np.abs(background(residual) / residual)
+    assert gains[21:25, 41:43].max() < 0.2 and np.median(gains[70]) == 1
+    assert (gains[30:60] < 1).mean() < 0.05
 
 
 def test_a_sound_in_neither_folder_survives(recipe):
