@@ -154,7 +154,8 @@ def test_labelled_songs_teach_the_class_and_the_gap_and_stage_5_scores_them(reci
         write(tmp_path / f"field/{seed}.wav", audio)
     (tmp_path / "a.tsv").write_text("filename\tonset\toffset\tevent_label\n" + "".join(rows))
     data = "--recordings", "field", "--labels", "a.tsv", "--target", "Wren"
-    recipe.run_here(*data, "--conf", "conf/default.yaml", "--tag", "a", "--train-args", TINY)
+    flags = f"{TINY} --steps 150"  # With fewer, gusts pass for calls.
+    recipe.run_here(*data, "--conf", "conf/default.yaml", "--tag", "a", "--train-args", flags)
     enhancer = Enhancer(recipe / "exp/a/model.pt")
     events = enhancer.events(audio, RATE)
     assert [(event["class"], round(event["start"])) for event in events] == [

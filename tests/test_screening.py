@@ -11,7 +11,8 @@ from pulse.recipe.fit import plan_phases
 LEAKS = range(0, 60, 10)
 STEPS = 1000
 FLAGS = f"--clip-samples 16000 --probe-steps 0 --teacher-steps 60 --steps {STEPS} --batch-size 4"
-OPTIONS = ("--tag", "a", "--train-args", f"{FLAGS} --validations 1")
+# The crop is the usual share of a clip, or the student would learn these short ones by heart.
+OPTIONS = ("--tag", "a", "--train-args", f"{FLAGS} --crop-frames 10 --validations 1")
 
 
 @pytest.fixture(scope="module")
