@@ -14,6 +14,8 @@ from pulse.scoring.metrics import measure
 from pulse.scoring.si_snr import si_snr
 
 TASKS = ("voicebank", "demand", "speech")
+# The root mean square of its training audio. It fails on audio that is much fainter.
+_TRAINED_LEVEL = 0.07
 Enhance = Callable[[np.ndarray, int], np.ndarray]
 Clips = list[tuple[np.ndarray, np.ndarray]]
 
@@ -35,9 +37,9 @@ class FastEnhancer:
             yield hop[0]
 
     def __call__(self, audio: np.ndarray, rate: int) -> np.ndarray:
-        lead = self._frame - self._hop
-        padded = np.pad(audio, (lead, self._frame))
-        return np.concatenate(list(self.hops(padded)))[lead : lead + len(audio)]
+        lead, scale = self._frame - self._hop, _TRAINED_LEVEL / float(audio.std())
+        padded = np.pad(scale * audio, (lead, self._frame))
+        return np.concatenate(list(self.hops(padded)))[lead : lead + len(audio)] / scale
 
 
 def gain(enhance: Enhance, clips: Clips) -> str:

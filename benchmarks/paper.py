@@ -71,10 +71,6 @@ class Bench:
         self._sweep("demand", "pulse", "0", CLIP_WISE)
         self._gather("demand-pulse-*")
 
-    def default(self) -> None:
-        self._sweep("demand", "default", "0", "--steps 1000 --rounds 4 --validations 1")
-        self._gather("demand-default-*")
-
     def departures(self) -> None:
         """On the valid split."""
         rows = (

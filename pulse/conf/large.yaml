@@ -1,5 +1,5 @@
-# The default with a wider net and a deep filter, which changes the phase too. It trains about
-# three times as long, and enhances at a third of the speed.
+# The default with a wider net and a deep filter, which changes the phase too. It takes
+# several times as long to train, and is slower to enhance.
 
 sample_rate: auto
 clip_samples: auto

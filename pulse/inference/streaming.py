@@ -20,7 +20,7 @@ from pulse.inference.model import Model
 #: Gives the samples from `start` to `stop`, or as many as there are, as (samples, channels).
 Read = Callable[[int, int], np.ndarray]
 # A piece has at most so many samples of one channel at the model's rate, and of all at their own.
-_PIECE_SAMPLES, _PIECE_VALUES = 9 << 17, 3 << 19
+_PIECE_SAMPLES = 9 << 17
 # The nets' context lasts seconds. Of more channels than this, it is not held all at once.
 _CHANNELS_AT_ONCE = 8
 _BLOCK_VALUES = 1 << 18
@@ -132,7 +132,7 @@ class _Cutter:
         #: How far a change spreads: by the STFT and resampling; by the offset too; and by the nets.
         self._spread, self._near = _round_up(spread, period), _round_up(near, period)
         self._far = _round_up(far, unit)
-        fitting = _PIECE_VALUES * model.sample_rate / rate / self.channels / hop
+        fitting = _PIECE_SAMPLES * model.sample_rate / rate / self.channels / hop
         self.has_few_channels = self.channels <= _CHANNELS_AT_ONCE
         usual = max((1 + self.has_few_channels) * far, min(_PIECE_SAMPLES / hop, fitting))
         self._part = _round_up(max(near, fitting) / 2, period)
