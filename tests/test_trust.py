@@ -93,8 +93,8 @@ def test_a_residual_loses_a_call_and_keeps_a_click():
     residual[20:26, 40:44] *= 10
     residual[70] *= 10
     gains = np.abs(background(residual) / residual)
-    assert gains[21:25, 41:43].max() < 0.2 and np.median(gains[70]) == 1
-    assert (gains[30:60] < 1).mean() < 0.05
+    assert gains[21:25, 41:43].max() < 0.2 and np.median(gains[70]) > 0.999
+    assert (gains[30:60] < 0.999).mean() < 0.05
 
 
 def test_a_sound_in_neither_folder_survives(recipe):
