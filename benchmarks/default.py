@@ -16,7 +16,7 @@ from pulse.scoring.tables import mean_over_runs
 
 TASKS = ("speech", "birds", "demand", "voicebank", "sparse", "gaps", "cries", "saw")
 _HARM_DB = -3
-_BRIEF = "--steps 1000 --validations 1 --harm-blocks true"
+_BRIEF = "--steps 1000 --validations 1 --strided true"
 #: Models that erase what they were not trained on, and the task on which each does so.
 ERASERS = (
     (Run("birds", "remix", "pulse_remix", _BRIEF), "speech"),

@@ -66,7 +66,7 @@ def test_linked_channels_keep_their_balance_unless_each_is_wanted_alone(models):
 def test_a_sound_at_one_microphone_is_kept_and_a_dead_one_has_no_say(models):
     scores, magnitude = np.float32([[[3, -1]], [[2, 4]], [[-9, -9]]]), np.ones((3, 1, 2))
     magnitude[2] = 1e-4
-    assert linked_scores(scores, frame_levels(magnitude)).tolist() == [[[2, -1]]]
+    assert linked_scores(scores, frame_levels(magnitude)).tolist() == [[2, -1]]
     ticks = np.where(np.arange(3 * RATE) % 5000, 0, 2**-15)
     audio = np.stack([STEREO[0], 0 * SOUND, 0 * SOUND + 0.25, ticks]).astype("f")
     enhancer = Enhancer(models["centred"])

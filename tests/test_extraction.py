@@ -71,7 +71,7 @@ def test_a_shut_gate_silences_events_and_only_lowers_the_audio():
     assert torch.allclose(audio[150], mask / 4) and events[150].max() < 1e-6
 
 
-@pytest.mark.parametrize("flags", ["--net compact", "--method open_remix", "--robust-floor false"])
+@pytest.mark.parametrize("flags", ["--net compact", "--method open_remix"])
 def test_parts_that_do_not_fit_are_refused(flags):
     with pytest.raises(PulseError, match="net: gated"):
         settings("extraction", flags)

@@ -21,6 +21,7 @@ from pulse.recipe.settling import default_conf, settle
 from pulse.recipe.template import CONFS
 
 GAINED = ("remove_offset", "robust_floor", "link_channels", "faults", "max_clips")
+GAINED += ("strided", "variations")
 SHORT = f"{TINY} --max-steps 2 --batch-size 2".split()
 
 

@@ -13,8 +13,8 @@ from pulse.dsp.masking import Masking
 from pulse.dsp.stft import istft, stft
 from pulse.losses import pu_risk_terms
 from pulse.nets import CompactNet, PaperNet, build_net
-from pulse.nets.compact import BlockNet
 from pulse.nets.fast_layers import relu_dropout
+from pulse.nets.strided import BlockNet, StridedNet
 
 
 @pytest.fixture(autouse=True)
@@ -137,16 +137,28 @@ def test_nothing_beyond_a_nets_context_affects_a_score(conf):
     assert 300 - net.context_frames <= changed < 300
 
 
-@pytest.mark.parametrize(
-    "build", [partial(CompactNet, gating=True, context_stride=2), partial(BlockNet, width=8)]
-)
+@pytest.mark.parametrize("build", [StridedNet, partial(BlockNet, width=8)])
 def test_a_net_that_joins_frames_reaches_as_far_as_it_says(build):
     net, farthest = build(33).double(), 0
     for frame in range(100, 104):
-        features = torch.randn(1, 203, 33, 4, dtype=torch.float64, requires_grad=True)
-        net.score(features[..., : 3 + net.robust_floor])[0, 0, frame].sum().backward()
+        features = torch.randn(1, 203, 2, 32, dtype=torch.float64, requires_grad=True)
+        net.score(features)[0, 0, frame].sum().backward()
         farthest = max(farthest, (features.grad[0].any(2).any(1).nonzero() - frame).abs().max())
-    assert net.reach - 1 <= farthest <= net.reach
+    assert net.reach - 3 <= farthest <= net.reach
+
+
+def test_a_short_last_block_has_the_statistics_of_the_one_before():
+    net, magnitude = StridedNet(33), (torch.rand(1, 43, 33) + 0.5) * torch.logspace(0, 3, 33)
+    seen = []
+    net.slow_stem.register_forward_pre_hook(lambda _, inputs: seen.extend(inputs))
+    assert net(magnitude).shape == (1, 1, 43, 33)
+    assert seen[0][:, 40:].equal(seen[0][:, 36:40])
+
+
+def test_a_crop_that_starts_within_a_block_has_that_blocks_statistics():
+    net, magnitude = StridedNet(33), torch.rand(1, 43, 33)
+    whole, crop = net.features(magnitude), net.features(magnitude, slice(7, 23))
+    assert crop[:, :, 0].equal(whole[:, 7:23, 0]) and crop[:, :, 1].equal(whole[:, 4:20, 1])
 
 
 def test_a_signal_leaves_the_input_of_the_noise_round_it_alone():

@@ -15,7 +15,8 @@ from pulse.config.scale import USUAL_SCALE
 from pulse.dsp.stft import stft
 from pulse.inference.model import HARM_NET_PREFIX, Model, new_harm_net
 from pulse.inference.runtimes import OnnxRuntime
-from pulse.nets import CompactNet, build_net
+from pulse.nets import build_net
+from pulse.nets.strided import StridedNet
 
 NOISY = calls(3) + noise(3)
 
@@ -38,7 +39,8 @@ def rewritten(path, out, ending, change):
 
 
 @pytest.mark.parametrize(
-    "conf", "default large pulse_live pulse_narrowband pulse_cpu pulse_released mixit".split()
+    "conf",
+    "default large extraction pulse_live pulse_narrowband pulse_cpu pulse_released mixit".split(),
 )
 def test_the_two_runtimes_agree_at_any_length(tmp_path, conf):
     model = untrained(conf)
@@ -52,7 +54,7 @@ def test_the_two_runtimes_agree_at_any_length(tmp_path, conf):
     for frames in (1, 2, 3, 4, 5, 30 if "paper" in model.settings.net.net else len(spectrum)):
         assert np.abs(loaded.mask(spectrum[:frames]) - model.mask(spectrum[:frames])).max() < 1e-4
     if model.harm_net:
-        found, expected = (each.checked_scores(spectrum)[1] for each in (loaded, model))
+        found, expected = (each.all_scores(spectrum, checks=True).harm for each in (loaded, model))
         assert np.abs(found - expected).max() < 1e-4
         assert loaded.harm_net.has_features_of(loaded.runtime)
 
@@ -74,9 +76,9 @@ def test_export_brings_an_old_model_up_to_date(pulse, model, tmp_path):
 
 
 def test_a_net_that_traces_wrongly_is_saved_without_graphs(tmp_path, monkeypatch):
-    score = CompactNet.score
+    score = StridedNet.score
     # The trace takes the length for a constant.
-    monkeypatch.setattr(CompactNet, "score", lambda net, x: score(net, x) + int(x.shape[1]))
+    monkeypatch.setattr(StridedNet, "score", lambda net, x: score(net, x) + int(x.shape[1]))
     model = untrained()
     assert not model.save(tmp_path / "a.pt") and not has_graphs(tmp_path / "a.pt")
     assert Model.load(tmp_path / "a.pt").net.head.bias.equal(model.net.head.bias)
@@ -85,7 +87,7 @@ def test_a_net_that_traces_wrongly_is_saved_without_graphs(tmp_path, monkeypatch
 def test_weights_that_were_edited_are_the_ones_that_run(model, tmp_path):
     loaded = Model.load(model)
     before = loaded.scores(spectrum := stft(NOISY, loaded.stft))
-    loaded.net.head.bias.data[::3] += 5
+    loaded.net.head.bias.data[:4] += 5
     assert np.allclose(loaded.scores(spectrum), before + 5, atol=1e-3)
     edited = rewritten(model, tmp_path / "a.pt", "/data/0", lambda content: bytes(len(content)))
     assert np.abs(Model.load(edited).scores(spectrum) - before).max() > 1e-3

@@ -214,7 +214,7 @@ def test_with_no_references_an_eroded_model_loses_and_a_like_one_wins(data, mode
     def judged(bias):
         loaded = Model.load(model)
         with torch.no_grad():
-            loaded.net.head.bias[::3] += bias
+            loaded.net.head.bias[:4] += bias
         return validate(loaded, data, "exchange", Ranks())
 
     best = judged(0)

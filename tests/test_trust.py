@@ -183,7 +183,7 @@ def test_a_sound_that_validation_missed_is_no_collapse(recipe):
     )
     nothing_kept = Validation([0.0], 0.0, 0.0)
     assert collapse_of(model, noisy, nothing_kept) is None
-    model.net.head.bias.data[::3] += 100
+    model.net.head.bias.data[:4] += 100
     assert collapse_of(model, noisy, nothing_kept) == "removes"
 
 

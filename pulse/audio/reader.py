@@ -207,6 +207,9 @@ class _SequentialFile(soundfile.SoundFile):
 
 
 def _read_floats(file: soundfile.SoundFile, count: int, spare_bits: int) -> np.ndarray:
+    if file.subtype == "PCM_16" and not spare_bits:
+        # libsndfile converts a few kB at a time, with a call into Python for each.
+        return file.read(out=np.empty((count, file.channels), np.int16)) * np.float32(2**-15)
     samples = file.read(out=np.empty((count, file.channels), "int32" if spare_bits else "float32"))
     return (samples << spare_bits).astype(np.float32) / 2**31 if spare_bits else samples
 

@@ -72,6 +72,11 @@ class OpenRemixKeys:
     faults: bool = setting(
         False, boolean, "give some examples steps in level, empty bands, lossy coding or clipping"
     )
+    variations: float = setting(
+        0.0,
+        number(0, 1),
+        "how often the targets' tone, tempo and echo, and the noise's pitch, vary",
+    )
     steady_residuals: bool = setting(
         False, boolean, "take what stands out from the residuals, since it may be a lost call"
     )
@@ -118,7 +123,7 @@ class LookaheadKeys:
     """Of the compact nets that see later frames."""
 
     steady_end: bool = setting(False, boolean, "keep a file's padding out of its noise floor")
-    context_stride: int = setting(1, integer(1, 2), "frames that the wide layers take as one")
+    strided: bool = setting(False, boolean, "run most layers, and the harm net, on fewer frames")
 
 
 @dataclass(frozen=True)
@@ -179,7 +184,7 @@ NETS = {
     "paper": Entry("pulse.nets.paper:Paper", (PaperKeys, PatchKeys)),
     "paper_3x3": Entry("pulse.nets.paper:Paper3x3", (PaperKeys, PatchKeys)),
     "narrowband": Entry("pulse.nets.narrowband:Narrowband"),
-    "compact": Entry("pulse.nets.compact:Compact", (CompactKeys, LookaheadKeys, FilterKeys)),
+    "compact": Entry("pulse.nets.strided:Compact", (CompactKeys, LookaheadKeys, FilterKeys)),
     "gated": Entry("pulse.nets.gated:Gated", (CompactKeys, LookaheadKeys)),
     "causal": Entry("pulse.nets.causal:Causal", (CompactKeys,)),
 }

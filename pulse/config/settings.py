@@ -94,7 +94,6 @@ class NetSettings:
     mask_floor: float = setting(0.0, number(0, 1), "the least gain of a soft mask")
     link_channels: bool = setting(False, boolean, "give all channels of a recording one mask")
     single_calls: bool = setting(False, boolean, "an event is one call, not a run of them")
-    harm_blocks: bool = setting(False, boolean, "the harm net takes four frames as one, for speed")
 
 
 @dataclass(frozen=True)
@@ -240,6 +239,10 @@ class Settings:
         return (METHODS.get(name) or load_part("method", name)).uses_references
 
     @property
+    def is_strided(self) -> bool:
+        return self.net.net in ("compact", "gated") and self.own["strided"]
+
+    @property
     def has_deep_filter(self) -> bool:
         return self.net.net == "compact" and self.own["deep_filter"]
 
@@ -263,8 +266,8 @@ class Settings:
             raise PulseError(f"patches need 'net: paper'; set 'patches: 0' for {net}")
         if (method == "extraction") != (net == "gated"):
             raise PulseError("'method: extraction' and 'net: gated' need each other")
-        if net == "gated" and not self.own["robust_floor"]:
-            raise PulseError("'net: gated' needs 'robust_floor: true'")
+        if self.has_deep_filter and not self.is_strided:
+            raise PulseError("'deep_filter: true' needs 'strided: true'")
         if self.has_deep_filter and method in ("pu", "mixit"):
             raise PulseError(f"'method: {method}' learns only a mask; set 'deep_filter: false'")
         if net == "causal" and self.stft.hop_length not in (0, self.stft.n_fft // 2):

@@ -49,6 +49,18 @@ class Tuning:
     #: With `steady_residuals`, this many times the background's median power stands out.
     prominent_ratio: float = 3.0
 
+    # Other targets and noises of the same kinds, with `variations: 1`.
+
+    target_equaliser_share: float = 0.7
+    target_equaliser_db: float = 6.0
+    target_equaliser_terms: int = 8
+    tempo_share: float = 0.5
+    most_tempo: float = 1.8
+    reverberant_share: float = 0.3
+    warped_share: float = 0.5
+    #: More blurs the line between the noise and the sound.
+    most_warp: float = 1.3
+
     # Mixing. The harm check and `augment: true` mix in the same way.
 
     reversed_share: float = 0.3

@@ -1,6 +1,10 @@
 """Make one channel of several, or one mask for them, without losing a sound that one holds."""
 
+from collections.abc import Sequence
+
 import numpy as np
+
+from pulse.dsp.masking import Scores
 
 _FRAME, _MOST_FRAMES = 256, 8192
 # Unrelated channels leave 1/channels of their power in the mean. Opposed ones leave much less.
@@ -50,15 +54,26 @@ def frame_levels(magnitude: np.ndarray) -> np.ndarray:
     return np.log(magnitude + LEAST_MAGNITUDE).mean(-1, keepdims=True)
 
 
-def linked_scores(scores: np.ndarray, levels: np.ndarray, taps: slice = slice(0)) -> np.ndarray:
-    """(channels, ..., frames, bins) -> (1, ...): keep a bin if any channel would keep it.
+def linked_scores(scores: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """(channels, frames, bins) -> (frames, bins): keep a bin if any channel would keep it."""
+    return scores.min(0, initial=np.inf, where=_is_alive(levels))
 
-    A net knows no levels, and could take a dead channel's ticks for sounds, so that has no say.
-    The rows `taps` of the second axis come from the channel that has the lowest score in its first.
-    """
-    is_alive = levels >= levels.max(0) - DEAD_BELOW
-    linked = scores.min(0, keepdims=True, initial=np.inf, where=is_alive)
-    if linked[:, taps].size:
-        chosen = np.where(is_alive, scores[:, :1], np.inf).argmin(0, keepdims=True)
-        linked[:, taps] = np.take_along_axis(scores[:, taps], chosen, 0)
-    return linked
+
+def linked(channels: Sequence[Scores], levels: np.ndarray) -> Scores:
+    """One for all. A bin's taps come from the channel that has its lowest score."""
+    audio, events, taps, harm = zip(*channels, strict=True)
+    one_filter = taps[0]
+    if one_filter.size:
+        chosen = np.where(_is_alive(levels), audio, np.inf).argmin(0)
+        one_filter = np.take_along_axis(np.stack(taps), chosen[None, None], 0)[0]
+    return Scores(
+        linked_scores(np.stack(audio), levels),
+        linked_scores(np.stack(events), levels),
+        one_filter,
+        None if harm[0] is None else linked_scores(np.stack(harm), levels),
+    )
+
+
+def _is_alive(levels: np.ndarray) -> np.ndarray:
+    """A net knows no levels, and could take a dead channel's ticks for sounds."""
+    return levels >= levels.max(0) - DEAD_BELOW

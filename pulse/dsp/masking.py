@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,22 @@ Array = TypeVar("Array", np.ndarray, "Tensor")
 TAP_ROWS = 4
 #: Of either part. Larger taps could cancel a sound that the mask, which the checks read, keeps.
 LARGEST_TAP = 0.25
+
+
+class Scores(NamedTuple):
+    """What a model says of each bin, as (frames, bins). A positive score means noise."""
+
+    audio: np.ndarray
+    #: The same, but for a model of one class, whose events are judged more strictly.
+    events: np.ndarray
+    #: (`TAP_ROWS`, frames, bins) of a deep filter. Most models have no rows.
+    taps: np.ndarray
+    #: The harm net's, if it was run.
+    harm: np.ndarray | None
+
+    def during(self, frames: slice) -> "Scores":
+        harm = None if self.harm is None else self.harm[frames]
+        return Scores(self.audio[frames], self.events[frames], self.taps[:, frames], harm)
 
 
 @dataclass(frozen=True)

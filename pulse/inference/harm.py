@@ -9,6 +9,8 @@ from functools import reduce
 
 import numpy as np
 
+from pulse.dsp.masking import SOFT
+
 # About a second at the usual settings.
 _WINDOW_FRAMES = 40
 # From this share of a window's power on, a loss is worth a warning.
@@ -37,9 +39,10 @@ class Suspect:
         return self.loss >= _FLAGGED_LOSS
 
 
-def evidence(spectrum: np.ndarray, mask: np.ndarray, harm_net_mask: np.ndarray) -> np.ndarray:
+def evidence(spectrum: np.ndarray, mask: np.ndarray, harm_net_scores: np.ndarray) -> np.ndarray:
     """(frames, 2): the power that the harm net alone keeps, and all the power."""
-    power, dispute = np.square(np.abs(spectrum)), harm_net_mask - mask
+    power, dispute = np.square(np.abs(spectrum)), SOFT.mask(harm_net_scores)
+    dispute -= mask
     # The fourth power leaves only the bins on which the two nets flatly disagree.
     np.maximum(dispute, 0, out=dispute)
     dispute *= dispute

@@ -13,7 +13,7 @@ import numpy as np
 
 from pulse import __version__
 from pulse.config.settings import Settings, StftSettings
-from pulse.dsp.masking import SOFT, TAP_ROWS, Masking, deep_filtered
+from pulse.dsp.masking import TAP_ROWS, Masking, Scores, deep_filtered
 from pulse.errors import PulseError
 from pulse.inference.detection import Criteria
 from pulse.inference.runtimes import Extent, Graph, OnnxRuntime, Runtime
@@ -105,7 +105,7 @@ class Model:
 
     @property
     def tap_rows(self) -> slice:
-        """Which of `all_scores` are a deep filter's taps: none, for most models."""
+        """Which of the net's outputs are a deep filter's taps: none, for most models."""
         return slice(1, 1 + TAP_ROWS * self.settings.has_deep_filter)
 
     @property
@@ -131,34 +131,26 @@ class Model:
 
         A positive score means noise.
         """
-        return self.all_scores(spectrum, frames)[0]
+        return self.all_scores(spectrum, frames).audio
 
     def mask(self, spectrum: np.ndarray) -> np.ndarray:
         return self.masking().mask(self.scores(spectrum))
 
     def enhance(self, spectrum: np.ndarray) -> np.ndarray:
         scores = self.all_scores(spectrum)
-        return self.masking().apply(deep_filtered(spectrum, scores[self.tap_rows]), scores[0])
+        return self.masking().apply(deep_filtered(spectrum, scores.taps), scores.audio)
 
     def all_scores(
         self, spectrum: np.ndarray, frames: slice = _ALL_FRAMES, checks: bool = False
-    ) -> list[np.ndarray]:
-        """`scores`; any taps, or a gated net's scores for events; with `checks`, the harm net's."""
-        net, magnitude = self.runtime, np.abs(spectrum)[None]
-        rows = self.tap_rows.stop + self.is_gated
-        scores = _scores(net, features := net.features(magnitude), frames, rows)
+    ) -> Scores:
+        """With `checks`, the harm net runs too, if there is one."""
+        net, magnitude, harm = self.runtime, np.abs(spectrum)[None], None
+        rows = _scores(net, features := net.features(magnitude), frames)
         if checks and (harm_net := self.harm_net):
             if not harm_net.has_features_of(net):
                 features = harm_net.features(magnitude)
-            scores += _scores(harm_net, features, frames, 1)
-        return scores
-
-    def checked_scores(
-        self, spectrum: np.ndarray, frames: slice = _ALL_FRAMES
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`scores`, and the harm net's mask."""
-        scores, *_, second_opinion = self.all_scores(spectrum, frames, checks=True)
-        return scores, SOFT.mask(second_opinion)
+            harm = _scores(harm_net, features, frames)[0]
+        return Scores(rows[0], rows[1 if self.is_gated else 0], rows[self.tap_rows], harm)
 
     @cached_property
     def _torch_harm_net(self) -> "TorchRuntime | None":
@@ -234,9 +226,10 @@ class _ExportedModel(Model):
 
 def new_harm_net(settings: Settings) -> "MaskNet":
     """Its shape is part of the model's format."""
-    from pulse.nets.compact import BlockNet, CompactNet
+    from pulse.nets.compact import CompactNet
+    from pulse.nets.strided import BlockNet
 
-    if settings.net.harm_blocks:
+    if settings.is_strided:
         return BlockNet(settings.stft.bins, width=8)
     return CompactNet(settings.stft.bins, width=8, fine_layers=1, steady_end=True)
 
@@ -276,7 +269,7 @@ def _has_own_net(settings: Settings) -> bool:
     return ":" in settings.net.net
 
 
-def _scores(net: Runtime, features: Any, frames: slice, outputs: int) -> list[np.ndarray]:
+def _scores(net: Runtime, features: Any, frames: slice) -> np.ndarray:
     parts, wanted, extent = [], range(features.shape[1])[frames], net.extent
     # In tiles, so that the activations stay small. A short last one would be mostly overlap.
     size = -(-len(wanted) // max(1, round(len(wanted) / extent.frames_at_once)))
@@ -284,5 +277,5 @@ def _scores(net: Runtime, features: Any, frames: slice, outputs: int) -> list[np
         first = max(0, start - extent.reach) // extent.block_frames * extent.block_frames
         stop = min(start + size, wanted.stop)
         scores = net.score(features[:, first : stop + extent.reach])
-        parts.append(scores[0, :outputs, start - first : stop - first])
-    return list(np.concatenate(parts, 1))
+        parts.append(scores[0, :, start - first : stop - first])
+    return np.concatenate(parts, 1)

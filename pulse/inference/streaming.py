@@ -7,8 +7,8 @@ from itertools import count
 
 import numpy as np
 
-from pulse.dsp.channels import frame_levels, linked_scores
-from pulse.dsp.masking import SOFT, Masking, deep_filtered
+from pulse.dsp.channels import frame_levels, linked
+from pulse.dsp.masking import Masking, Scores, deep_filtered
 from pulse.dsp.offset import CausalOffsetFilter, offset_reach, without_offset
 from pulse.dsp.polyphase import quick_resample
 from pulse.dsp.resample import FILTER_REACH
@@ -169,11 +169,12 @@ class _Cutter:
                 if len(audio) <= self._samples(part - first):
                     return
                 heard, own = self._heard(slice(part, end)), slice(part - first, end - first)
-                shown = scores[:, :, heard.start - scored : heard.stop - scored].copy()
+                frames = slice(heard.start - scored, heard.stop - scored)
+                shown = [its.during(frames) for its in scores]
                 piece = self._piece(audio, self._analysed(audio.T, first), shown, own)
                 del audio  # Before the next is read.
                 yield piece
-            del scores
+            del scores, shown
 
     def _columns(self, first: int, stop: int) -> Iterator[np.ndarray]:
         """Each channel of those frames."""
@@ -200,59 +201,50 @@ class _Cutter:
             inner = quick_resample(audio, self._rate, model.sample_rate)
             yield _Channel(audio, inner, stft(inner, model.stft, quick=True))
 
-    def _scores(self, channels: Iterable[_Channel], own: slice) -> np.ndarray:
-        """(channels, `all_scores`, heard frames, bins). Linked channels have one row for all."""
+    def _scores(self, channels: Iterable[_Channel], own: slice) -> list[Scores]:
+        """Each channel's, for the frames that are heard."""
         # The rest of the context only informs the statistics, so the nets are spared it.
-        model, heard, levels = self._model, self._heard(own), []
+        heard, scores, levels = self._heard(own), [], []
         links = self._streamer.links_channels and self.channels > 1
-        for index, channel in enumerate(channels):
-            spectrum = channel.spectrum
-            rows = model.all_scores(spectrum, heard, self._checks)
-            if not index:
-                scores = np.empty((self.channels, len(rows), *rows[0].shape), np.float32)
-            np.stack(rows, out=scores[index])
-            del rows  # Before the next are made.
+        for channel in channels:
+            scores.append(self._model.all_scores(channel.spectrum, heard, self._checks))
             if links:
-                levels.append(frame_levels(np.abs(spectrum[heard]))[None])
-        return linked_scores(scores, np.stack(levels), model.tap_rows) if links else scores
+                levels.append(frame_levels(np.abs(channel.spectrum[heard])))
+        return [linked(scores, np.stack(levels))] * self.channels if links else scores
 
     def _piece(
-        self, audio: np.ndarray, channels: Iterable[_Channel], scores: np.ndarray, own: slice
+        self, audio: np.ndarray, channels: Iterable[_Channel], scores: list[Scores], own: slice
     ) -> Piece:
         streamer, heard = self._streamer, self._heard(own)
         noisy = audio[self._samples(own.start) : self._samples(own.stop)].copy()
         inside = slice(own.start - heard.start, own.stop - heard.start)
         enhanced, spectra, harm = np.empty_like(noisy, np.float32), [], []
-        for index, channel in enumerate(channels):
+        for index, (channel, its) in enumerate(zip(channels, scores, strict=True)):
             spectra.append(channel.spectrum[own].copy())
             if not self._makes_audio:
                 continue
-            if index < len(scores):  # Linked channels share the first one's.
-                rows = scores[index]
-                mask = streamer.masking.mask(rows[0])
-                second_opinion = SOFT.mask(rows[-1, inside]) if self._checks else None
-            output = self._masked(channel, mask, rows[self._model.tap_rows], heard)
+            # Not `Masking.apply`, since the check for harm needs the mask too.
+            mask = streamer.masking.mask(its.audio)
+            kept = deep_filtered(channel.spectrum[heard], its.taps) * mask
+            output = self._synthesised(channel, kept, heard)
             enhanced[:, index] = output[self._samples(inside.start) :][: len(noisy)]
-            if second_opinion is not None:
+            if its.harm is not None:
                 gains = streamer.limited(mask[inside], 1)
-                harm.append(evidence(spectra[-1], gains, second_opinion))
-        scores = np.broadcast_to(scores, (self.channels, *scores.shape[1:]))
+                harm.append(evidence(spectra[-1], gains, its.harm[inside]))
         return Piece(
             noisy,
             streamer.limited(enhanced, noisy) if self._makes_audio else enhanced[:0],
-            list(scores[:, 0, inside]),
-            list(scores[:, int(self._model.is_gated), inside]),
+            [its.audio[inside] for its in scores],
+            [its.events[inside] for its in scores],
             spectra,
             np.stack(harm) if harm else None,
         )
 
-    def _masked(
-        self, channel: _Channel, mask: np.ndarray, taps: np.ndarray, frames: slice
-    ) -> np.ndarray:
-        """The enhanced audio, from the first of those frames to the last."""
+    def _synthesised(self, channel: _Channel, spectrum: np.ndarray, frames: slice) -> np.ndarray:
+        """The audio of that enhanced spectrum, from the first of its frames to the last."""
         model, hop = self._model, self._model.stft.hop_length
         inner = channel.inner[frames.start * hop : (frames.stop - 1) * hop]
-        kept = istft(deep_filtered(channel.spectrum[frames], taps) * mask, len(inner), model.stft)
+        kept = istft(spectrum, len(inner), model.stft)
         if not self._streamer.keep_above_band:
             return quick_resample(kept, model.sample_rate, self._rate)
         audio = channel.audio[self._samples(frames.start) :]

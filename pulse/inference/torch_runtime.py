@@ -95,10 +95,11 @@ class TorchRuntime:
 class _Method(nn.Module):
     def __init__(self, net: MaskNet, name: str) -> None:
         super().__init__()
-        self.net, self.name = net, name
+        # Weights would shift the graph's names, and equal features have to give equal graphs.
+        self.net, self.method = net if name == "score" else None, getattr(net, name)
 
     def forward(self, values: Tensor) -> Tensor:
-        return getattr(self.net, self.name)(values)
+        return self.method(values)
 
 
 class NetStep(nn.Module):

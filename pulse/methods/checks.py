@@ -64,7 +64,7 @@ class HarmCheck(TargetedPhase):
 
     def __init__(self, settings: Settings, data: TrainingData) -> None:
         own = helper_settings(settings, HARM_NET_STEPS)
-        crop = 72 if settings.net.harm_blocks else 24
+        crop = 72 if settings.is_strided else 24
         own = own.changed(signal_loss="log_error", crop_frames=crop)
         super().__init__(new_harm_net(settings), own, data)
 

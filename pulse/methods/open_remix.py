@@ -16,7 +16,7 @@ from torch import Tensor
 from pulse.config.keys import OpenRemixKeys
 from pulse.config.settings import Settings
 from pulse.config.tuning import TUNING
-from pulse.data import augment, faults
+from pulse.data import augment, faults, variations
 from pulse.data.features import TrainingData
 from pulse.data.sounds import drawn_sound
 from pulse.losses.approximation import compressed_loss, log_error_loss
@@ -94,6 +94,12 @@ def recorded_noise(mix: StudentMix) -> None:
         mix.noise = clips.spectrum(index)
 
 
+def others_of_their_kinds(mix: StudentMix) -> None:
+    """Without this, a long run learns a few minutes of sound or of noise by heart."""
+    if mix.student.keys.variations:
+        variations.vary(mix, mix.student.keys.variations)
+
+
 def recording_faults(mix: StudentMix) -> None:
     if mix.student.keys.faults:
         faults.add_faults(mix, mix.student.settings.stft)
@@ -108,6 +114,7 @@ AUGMENTATIONS: tuple[Callable[[StudentMix], None], ...] = (
     residual_noise,
     recorded_noise,
     augment.cut_excerpts,
+    others_of_their_kinds,
     augment.reverse_noise,
     augment.draw_snr,
     augment.drop_target,

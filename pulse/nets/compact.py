@@ -1,19 +1,18 @@
 """A small, fast mask net that is independent of the recording level."""
 
 from collections.abc import Iterable
-from dataclasses import asdict
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pulse.config.keys import CompactKeys, FilterKeys, LookaheadKeys
-from pulse.config.settings import Settings
-from pulse.dsp.masking import LARGEST_TAP, TAP_ROWS
-from pulse.nets.mask_net import ALL_FRAMES, Architecture, MaskNet
-from pulse.nets.window import BLOCK_FRAMES, block_of_each_frame, floor_features
+from pulse.nets.mask_net import ALL_FRAMES, MaskNet
+from pulse.nets.window import floor_features
 
-_FOLD = 4
+#: Bins to a fine band, and fine bands to a coarse one.
+FOLD = 4
+Layer = TypeVar("Layer", nn.Linear, nn.Conv2d)
 
 
 class Past:
@@ -78,50 +77,46 @@ class _Layers(nn.ModuleList):
 class _WideContext(nn.Module):
     """Coarser bands, then the whole spectrum at once, over a longer time."""
 
-    def __init__(self, bands: int, width: int, causal: bool, stride: int, gating: bool) -> None:
+    reach = (1 + 2) + (1 + 2 + 4) + 1
+
+    def __init__(self, bands: int, width: int, causal: bool, gating: bool) -> None:
         super().__init__()
         coarse, whole = 2 * width, 4 * width
-        self.bands, self.stride = bands // _FOLD, stride
-        # A stride gives one layer the reach of two.
-        near, far = (1, 2) if stride == 1 else (1,), (1, 2, 4)
-        self.reach = stride * (sum(near) + sum(far) + 2) - 1
-        self.down = nn.Linear(_FOLD * width, coarse)
-        self.before = _Layers(_Residual(coarse, causal, step) for step in near)
+        self.bands = bands // FOLD
+        self.down = nn.Linear(FOLD * width, coarse)
+        self.before = _Layers(_Residual(coarse, causal, step) for step in (1, 2))
         self.gather = nn.Linear(self.bands * coarse, whole)
-        self.whole = _Layers(_Residual(whole, causal, step, bands=1) for step in far)
+        self.whole = _Layers(_Residual(whole, causal, step, bands=1) for step in (1, 2, 4))
         self.scatter = nn.Linear(whole, self.bands * coarse)
         self.after = _Residual(coarse, causal)
-        self.up = nn.Linear(coarse, _FOLD * width)
-        self.gate = _faint(nn.Linear(coarse, _FOLD * width), 1.0) if gating else None
+        self.up = nn.Linear(coarse, FOLD * width)
+        self.gate = faint(nn.Linear(coarse, FOLD * width), 1.0) if gating else None
 
     def forward(self, fine: Tensor, past: Past) -> Tensor:
         coarse = self.down(fine.flatten(2).unflatten(2, (self.bands, -1))).relu_()
-        if self.stride == 1:
-            coarse = self._widened(coarse, past)
-        else:
-            planes = functional.avg_pool2d(
-                coarse.permute(0, 3, 1, 2), (self.stride, 1), None, 0, True, False
-            )
-            wide = self._widened(planes.permute(0, 2, 3, 1), past)
-            coarse = _sum(wide[:, block_of_each_frame(coarse, self.stride)], coarse)
+        coarse = self.before(coarse, past)
+        normalised = functional.layer_norm(coarse, (self.down.out_features,))
+        whole = self.whole(self.gather(normalised.flatten(2).unsqueeze(2)).relu(), past)
+        coarse = self.after(_sum(self.scatter(whole).reshape_as(coarse), coarse), past)
         if self.gate:
             fine = self.gate(coarse).reshape_as(fine) * fine
         return _sum(self.up(coarse).reshape_as(fine), fine)
 
-    def _widened(self, coarse: Tensor, past: Past) -> Tensor:
-        coarse = self.before(coarse, past)
-        normalised = functional.layer_norm(coarse, (self.down.out_features,))
-        whole = self.whole(self.gather(normalised.flatten(2).unsqueeze(2)).relu(), past)
-        return self.after(_sum(self.scatter(whole).reshape_as(coarse), coarse), past)
-
 
 @torch.no_grad()
-def _faint(layer: nn.Linear, bias: float | None = None) -> nn.Linear:
+def faint(layer: Layer, bias: float | None = None) -> Layer:
     """Its output starts near its bias."""
     layer.weight *= 0.1
-    if bias is not None:
+    if bias is not None and layer.bias is not None:
         layer.bias.fill_(bias)
     return layer
+
+
+def bands_of(bins: int) -> int:
+    """At the finest level. The Nyquist bin is left out."""
+    if bins % FOLD**2 != 1:
+        raise ValueError(f"bins must be one more than a multiple of 16, not {bins}")
+    return bins // FOLD
 
 
 class CompactNet(MaskNet):
@@ -139,8 +134,6 @@ class CompactNet(MaskNet):
         steady_end: Keep a nearly empty last frame out of the noise floor.
         robust_floor: Let the noise floor follow a sudden change of level.
         gating: The wide view also scales the finest level's channels.
-        context_stride: Frames that the wide layers take as one, which saves time.
-        deep_filter: Follow the scores with the taps of `pulse.dsp.masking.deep_filtered`.
     """
 
     frames_at_once = 1024
@@ -157,25 +150,17 @@ class CompactNet(MaskNet):
         steady_end: bool = False,
         robust_floor: bool = False,
         gating: bool = False,
-        context_stride: int = 1,
-        deep_filter: bool = False,
     ) -> None:
         super().__init__()
-        if bins % _FOLD**2 != 1:
-            raise ValueError(f"bins must be one more than a multiple of 16, not {bins}")
-        self.bands, self.outputs, self.local = bins // _FOLD, outputs, local
+        self.bands, self.outputs, self.local = bands_of(bins), outputs, local
         self.steady_end, self.robust_floor, causal = steady_end, robust_floor, self.is_causal
-        self.stem = _Conv(_FOLD * (3 + robust_floor), width, causal)
+        self.stem = _Conv(FOLD * (3 + robust_floor), width, causal)
         self.position = nn.Parameter(torch.zeros(self.bands * width))
-        wide = None if local else _WideContext(self.bands, width, causal, context_stride, gating)
+        wide = None if local else _WideContext(self.bands, width, causal, gating)
         self.body = wide or _Residual(width, causal)
         self.fine = _Layers(_Residual(width, causal) for _ in range(fine_layers))
-        self.head = _faint(nn.Linear(width, _FOLD * outputs * 3))
-        self.taps = _faint(nn.Linear(width, _FOLD * TAP_ROWS), 0.0) if deep_filter else None
+        self.head = faint(nn.Linear(width, FOLD * outputs * 3))
         self.reach = 1 + (wide.reach if wide else 1) + fine_layers
-
-    def last_layer(self) -> nn.Module:
-        return nn.ModuleList([self.head, self.taps]) if self.taps else self.head
 
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
         return floor_features(magnitude, frames, self.local, self.steady_end, self.robust_floor)
@@ -195,30 +180,4 @@ class CompactNet(MaskNet):
         # One split, since ONNX Runtime is slow to slice a last axis.
         over_floor, over_level, *_ = planes.split(1, -1)
         scores = _sum(_sum(floor_gain * over_floor, bias), level_gain * over_level)
-        if self.taps:
-            taps = LARGEST_TAP * self.taps(fine).flatten(2).unflatten(2, (-1, TAP_ROWS)).tanh()
-            scores = torch.cat([scores, taps], 3)
         return torch.cat([scores, scores[:, :, -1:]], 2).permute(0, 3, 1, 2)
-
-
-class BlockNet(CompactNet):
-    """Scores a block of frames as one, from their largest features, at a quarter of the cost."""
-
-    def __init__(self, bins: int, width: int) -> None:
-        super().__init__(bins, width=width, fine_layers=1, steady_end=True, robust_floor=True)
-        self.reach = BLOCK_FRAMES * (self.reach + 1) - 1
-        self.frames_at_once *= BLOCK_FRAMES
-
-    def score(self, features: Tensor) -> Tensor:
-        frames = torch.arange(features.shape[1], device=features.device)
-        firsts = frames[::BLOCK_FRAMES]
-        blocks = features[:, firsts]
-        for place in range(1, BLOCK_FRAMES):
-            blocks = torch.maximum(blocks, features[:, torch.minimum(firsts + place, frames[-1:])])
-        return super().score(blocks)[:, :, block_of_each_frame(features)]
-
-
-class Compact(Architecture):
-    def build(self, settings: Settings, outputs: int) -> MaskNet:
-        keys = asdict(settings.of(CompactKeys)) | asdict(settings.of(LookaheadKeys))
-        return CompactNet(settings.stft.bins, outputs, **keys, **asdict(settings.of(FilterKeys)))

@@ -1,17 +1,14 @@
 """The compact net behind a gate: a classifier that says in which frames the target class sounds."""
 
-from dataclasses import asdict
 from itertools import pairwise
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pulse.config.keys import CompactKeys, LookaheadKeys
 from pulse.config.settings import Settings
-from pulse.nets.compact import CompactNet
-from pulse.nets.mask_net import ALL_FRAMES, Architecture, MaskNet
+from pulse.nets.mask_net import ALL_FRAMES, MaskNet
+from pulse.nets.strided import Compact
 from pulse.nets.window import floor_features
 
 BANDS = 96
@@ -73,28 +70,38 @@ def _filterbank(bins: int) -> Tensor:
     return weights / weights.sum(0)
 
 
-class GatedNet(CompactNet):
+class GatedNet(MaskNet):
     """Gives two scores a bin: a leniently gated one for audio, and a strict one for events.
 
     A tagger misses calls that are unlike those it has heard, and the audio must keep them.
-    The mask is trained with the gate open.
+    The mask net, `inner`, is trained alone.
     """
 
-    def __init__(self, bins: int, outputs: int = 1, **keys: Any) -> None:
-        super().__init__(bins, outputs, **keys)
-        self.tagger = Tagger(bins).requires_grad_(False)
-        self.reach = max(self.reach, Tagger.reach + _MARGIN_FRAMES)
+    def __init__(self, bins: int, inner: MaskNet) -> None:
+        super().__init__()
+        self.inner, self.tagger = inner, Tagger(bins).requires_grad_(False)
+        self.outputs, self.frames_at_once = inner.outputs, inner.frames_at_once
+        self.reach = max(inner.reach, Tagger.reach + _MARGIN_FRAMES)
+        self._shapes = [net.features(torch.ones(1, 1, bins)).shape[2:] for net in self._parts]
+
+    @property
+    def _parts(self) -> tuple[MaskNet, MaskNet]:
+        return self.inner, self.tagger
+
+    def last_layer(self) -> nn.Module:
+        return self.inner.last_layer()
 
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
-        """The tagger's bands follow the bins."""
-        parts = super().features(magnitude, frames), self.tagger.features(magnitude, frames)
-        return torch.cat(parts, 2)
+        if self.training:
+            return self.inner.features(magnitude, frames)
+        return torch.cat([net.features(magnitude, frames).flatten(2) for net in self._parts], 2)
 
     def score(self, features: Tensor) -> Tensor:
-        scores = super().score(features[:, :, :-BANDS])
         if self.training:
-            return scores
-        return gated(scores, self.tagger.score(features[:, :, -BANDS:]))
+            return self.inner.score(features)
+        parts = features.split([shape.numel() for shape in self._shapes], 2)
+        own = zip(self._parts, parts, self._shapes, strict=True)
+        return gated(*(net.score(part.unflatten(2, shape)) for net, part, shape in own))
 
 
 def gated(scores: Tensor, logits: Tensor) -> Tensor:
@@ -107,7 +114,6 @@ def gated(scores: Tensor, logits: Tensor) -> Tensor:
     return torch.cat([lenient, torch.maximum(scores, -_SHARPNESS * nearby)], 1)
 
 
-class Gated(Architecture):
+class Gated(Compact):
     def build(self, settings: Settings, outputs: int) -> MaskNet:
-        keys = asdict(settings.of(CompactKeys)) | asdict(settings.of(LookaheadKeys))
-        return GatedNet(settings.stft.bins, outputs, **keys)
+        return GatedNet(settings.stft.bins, super().build(settings, outputs))

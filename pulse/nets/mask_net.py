@@ -38,11 +38,11 @@ class MaskNet(nn.Module):
         return head
 
     def features(self, magnitude: Tensor, frames: slice = ALL_FRAMES) -> Tensor:
-        """(batch, frames, bins) -> (batch, chosen frames, bins, planes). Has no weights."""
+        """(batch, frames, bins) -> (batch, chosen frames, ...). Has no weights."""
         raise NotImplementedError
 
     def score(self, features: Tensor) -> Tensor:
-        """(batch, frames, bins, planes) -> (batch, outputs, frames, bins)."""
+        """Features -> (batch, outputs, frames, bins)."""
         raise NotImplementedError
 
     def forward(self, magnitude: Tensor) -> Tensor:

@@ -7,14 +7,19 @@ from torch import Tensor
 
 from pulse.errors import PulseError
 from pulse.nets.compact import CompactNet
+from pulse.nets.gated import GatedNet
 from pulse.nets.mask_net import MaskNet
+from pulse.nets.strided import StridedNet
 
 
 def transfer(weights: Mapping[str, Tensor], outputs: int, net: MaskNet) -> None:
     """Load those of a net with that many `outputs`. What it lacked stays as it was drawn."""
+    if isinstance(net, GatedNet):
+        # The tagger is trained anew.
+        inner = {k.removeprefix("inner."): v for k, v in weights.items() if "tagger." not in k}
+        return transfer(inner, outputs, net.inner)
     state = {name: tensor.clone() for name, tensor in net.state_dict().items()}
-    needed = {name for name in state if name in weights or not name.startswith("tagger.")}
-    if missing := needed ^ weights.keys():
+    if missing := state.keys() ^ weights.keys():
         raise PulseError(f"only one of the two nets has '{min(missing)}'")
     for name, old in weights.items():
         new = state[name]
@@ -24,9 +29,8 @@ def transfer(weights: Mapping[str, Tensor], outputs: int, net: MaskNet) -> None:
                 tensor.unflatten(0, (-1, count, 3)).transpose(0, 1)
                 for tensor, count in ((old, outputs), (new, net.outputs))
             )
-        if isinstance(net, CompactNet) and name == "stem.weight" and new.shape[1] > old.shape[1]:
-            # Each bin has gained the plane of `robust_floor`, which starts with no effect.
-            old, new = old.unflatten(1, (-1, 3)), new.zero_().unflatten(1, (-1, 4))[:, :, :3]
+        if isinstance(net, StridedNet) and name.startswith("head."):
+            old, new = old.unflatten(0, (outputs, -1)), new.unflatten(0, (net.outputs, -1))
         if old.shape != new.shape and (old.shape[:1], new.shape[:1]) == (
             (outputs,),
             (net.outputs,),

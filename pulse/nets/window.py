@@ -1,5 +1,7 @@
 """The nets' inputs: statistics over a bounded window, so that long audio can be cut anywhere."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -104,9 +106,38 @@ def mean_log(power: Tensor) -> Tensor:
     return _audible_mean(_positive(power).log(), power)
 
 
-def block_of_each_frame(values: Tensor, block_frames: int = BLOCK_FRAMES) -> Tensor:
+def block_of_each_frame(values: Tensor) -> Tensor:
     """Indices that spread block statistics back over the frames of `values`."""
-    return torch.arange(values.shape[1], device=values.device) // block_frames
+    return torch.arange(values.shape[1], device=values.device) // BLOCK_FRAMES
+
+
+class Statistics(NamedTuple):
+    """Of each block, as (batch, blocks, bins)."""
+
+    power: Tensor
+    #: The mean power of all bins within reach, as (batch, blocks, 1).
+    level: Tensor
+    #: Logs of power: the noise floor, the bin's mean, and the `floor_lift` that the floor holds.
+    floor: Tensor
+    mean: Tensor
+    lift: Tensor
+
+    def log_of(self, power: Tensor, blocks: Tensor | slice = slice(None)) -> Tensor:
+        """The log of a power that lies in those blocks, within the dynamic range."""
+        return (power + DYNAMIC_RANGE * self.level[:, blocks]).log()
+
+
+def floor_statistics(power: Tensor, steady_end: bool, robust_floor: bool) -> Statistics:
+    """With `robust_floor`, the floor follows a step in level."""
+    blocks = block_mean(without_lone_frame(power) if steady_end else power)
+    level = sliding_mean(blocks.mean(2, keepdim=True)) + SILENCE
+    heard = without_dropouts(blocks) if robust_floor else blocks
+    floor, mean = log_floor(heard), mean_log(heard)
+    if not robust_floor:
+        return Statistics(blocks, level, floor, mean, torch.zeros_like(floor))
+    lift = floor_lift(floor, log_recent_floor(heard))
+    floor = floor + lift
+    return Statistics(blocks, level, floor, torch.maximum(mean, floor), lift)
 
 
 def floor_features(
@@ -115,25 +146,18 @@ def floor_features(
     """Log power against the bin's noise floor, the overall level and the bin's mean.
 
     With `level_of_floor`, the overall level is the floor's, which a signal hardly moves. With
-    `robust_floor`, the floor follows a step in level, and a fourth plane says by how much.
+    `robust_floor`, a fourth plane is the floor's lift.
     """
     power = magnitude.square()
-    blocks = block_mean(without_lone_frame(power) if steady_end else power)
-    level = sliding_mean(blocks.mean(2, keepdim=True)) + SILENCE
-    blocks = without_dropouts(blocks) if robust_floor else blocks
-    floor, mean = log_floor(blocks), mean_log(blocks)
-    if robust_floor:
-        lift = floor_lift(floor, log_recent_floor(blocks))
-        floor = floor + lift
-        mean = torch.maximum(mean, floor)
+    slow = floor_statistics(power, steady_end, robust_floor)
     block = block_of_each_frame(power)[frames]
-    log_power = (power[:, frames] + DYNAMIC_RANGE * level[:, block]).log()
-    overall = floor.mean(2, keepdim=True) if level_of_floor else level.log() - 4
+    log_power = slow.log_of(power[:, frames], block)
+    overall = slow.floor.mean(2, keepdim=True) if level_of_floor else slow.level.log() - 4
     planes = (
-        0.35 * (log_power - floor[:, block]),
+        0.35 * (log_power - slow.floor[:, block]),
         0.25 * (log_power - overall[:, block]),
-        0.35 * (log_power - mean[:, block]),
-        *([0.25 * lift[:, block]] if robust_floor else []),
+        0.35 * (log_power - slow.mean[:, block]),
+        *([0.25 * slow.lift[:, block]] if robust_floor else []),
     )
     # Several times as fast as stacking along the last axis.
     return torch.stack(planes, 1).permute(0, 2, 3, 1).contiguous()

@@ -76,7 +76,7 @@ class _Heard:
             )
             own.append((origin.start, origin.end))
             finder = CallFinder(model.frame_seconds, model.bin_hz)
-            finder.add([model.all_scores(spectrum)[model.is_gated]], [spectrum])
+            finder.add([model.all_scores(spectrum).events], [spectrum])
             shift = self._starts[origin.recording] + origin.start
             self._calls += (
                 replace(call, start=shift + call.start, end=shift + call.end)

@@ -74,10 +74,8 @@ def inherited(
             cure = f"if you trust its code, which importing runs, set 'net: {theirs}'"
         raise PulseError(f"{source}: its net is {theirs}, and the settings ask for {net}; {cure}")
     of_net = NETS[net].keys if net in NETS else [key.name for key in fields(load_part("net", net))]
-    # The gated net needs the robust floor, which a compact net can be given.
-    free = (*_OF_TRAINING, *["robust_floor"] * (net == "gated"))
     keys = ("init_digest", "sample_rate", *asdict(model.stft), *of_net)
-    taken = {key: values[key] for key in keys if key in values and key not in free}
+    taken = {key: values[key] for key in keys if key in values and key not in _OF_TRAINING}
     rate, n_fft = model.clips.sample_rate, model.stft.n_fft
     taken["frame_seconds"] = n_fft / rate
     flags = {key: value for key, value in flags.items() if key in taken and value != "auto"}

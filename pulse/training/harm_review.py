@@ -62,8 +62,9 @@ def _worst_stretches(model: Model, clips: FeatureSet) -> dict[str, tuple[str, Su
     found = {}
     for index in clips.spread(_CLIPS):
         spectrum, watch = clips.spectrum(index), HarmWatch(model.frame_seconds)
-        scores, second_opinion = model.checked_scores(spectrum)
-        watch.add(evidence(spectrum, model.masking().mask(scores), second_opinion)[None])
+        scores = model.all_scores(spectrum, checks=True)
+        assert scores.harm is not None
+        watch.add(evidence(spectrum, model.masking().mask(scores.audio), scores.harm)[None])
         if suspect := watch.worst():
             name, origin = clips.names[index], clips.origins.get(clips.names[index])
             if origin:

@@ -75,9 +75,9 @@ def validate(model: Model, data: TrainingData, criterion: str, ranks: Ranks) -> 
             if row % (count // _CLIPS_FOR_A_GLANCE):
                 continue
         scores, masking = model.all_scores(noisy), model.masking()
-        enhanced = masking.apply(deep_filtered(noisy, scores[model.tap_rows]), scores[0])
+        enhanced = masking.apply(deep_filtered(noisy, scores.taps), scores.audio)
         kept_energy = mean_power(enhanced) / max(mean_power(noisy), 1e-30)
-        rows[row, 2:] = torch.tensor([float(masking.mask(scores[0]).mean()), kept_energy])
+        rows[row, 2:] = torch.tensor([float(masking.mask(scores.audio).mean()), kept_energy])
         if criterion == "si_snri" and (clean := data.valid_noisy.reference(index)).any():
             output, before, clean = (
                 istft(spectrum, data.valid_noisy.samples[index], model.stft)

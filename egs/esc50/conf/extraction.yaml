@@ -14,12 +14,11 @@ fine_layers: 1
 steady_end: true
 robust_floor: true
 gating: true
-context_stride: 2
+strided: true
 mask: soft
 mask_floor: 0.02
 link_channels: true
 single_calls: true
-harm_blocks: true
 
 method: extraction
 prior: auto
@@ -28,12 +27,13 @@ tagger_steps: 2000
 teacher_steps: 150
 rounds: 12
 faults: true
+variations: 1.0
 target_exponent: 0.7
 compressed_weight: 1.0
-crop_frames: 32
+crop_frames: 96
 
-batch_size: 6
-steps: 4000
+batch_size: 4
+steps: 6000
 optimizer: muon
 learning_rate: 0.01
 schedule: decay

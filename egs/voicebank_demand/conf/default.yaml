@@ -15,13 +15,12 @@ fine_layers: 1
 steady_end: true
 robust_floor: true
 gating: true
-context_stride: 2
+strided: true
 mask: soft
 mask_exponent: 1.3
 mask_floor: 0.02
 link_channels: true
 single_calls: true
-harm_blocks: true
 
 method: open_remix
 prior: auto
@@ -30,13 +29,14 @@ teacher_steps: 150
 rounds: 12
 screen_noise: true
 faults: true
+variations: 0.5
 steady_residuals: true
 target_exponent: 0.7
 compressed_weight: 1.0
-crop_frames: 32
+crop_frames: 64
 
-batch_size: 6
-steps: 7000
+batch_size: 4
+steps: 10000
 optimizer: muon
 learning_rate: 0.01
 schedule: decay
