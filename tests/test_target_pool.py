@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from pulse.methods.target_pool import Labeller
+from pulse.methods.target_pool import Labeller, share_with_sound
 from pulse.nets import CompactNet
 from pulse.training.ranks import Ranks
 
@@ -53,3 +53,15 @@ def test_each_rank_labels_its_share_and_gets_all_in_order(masks_of, monkeypatch)
     masks_of.batches.clear()
     assert_same(Labeller(masks_of, 0.7, ranks=Ranks(1, 3))(CLIPS), whole)
     assert masks_of.batches == [1, 1]
+
+
+@pytest.mark.parametrize("share", [0.0, 0.12, 0.5, 1.0])
+def test_the_share_of_clips_with_sound_is_found_despite_hard_noises(share):
+    rng = np.random.default_rng(0)
+
+    def noise_scores(count):
+        return rng.normal(size=count) + 6 * (rng.random(count) < 0.05)
+
+    count = int(600 * share)
+    noisy = np.concatenate([rng.normal(5, 1, count), noise_scores(600 - count)])
+    assert share_with_sound(noisy, noise_scores(96)) == pytest.approx(share, abs=0.08)

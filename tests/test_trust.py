@@ -15,14 +15,12 @@ import torch
 from helpers import RATE, Recipe, noise, settings, weights, write
 
 from pulse import Enhancer, PulseError
-from pulse.data.augment import background
 from pulse.data.features import TrainingData
 from pulse.data.sampling import mean_power
 from pulse.inference.harm import HarmWatch, is_widespread, name_times
 from pulse.inference.model import Model
 from pulse.methods import open_remix
 from pulse.methods.self_training import NoiseScreen, SelfTraining
-from pulse.methods.target_pool import share_with_sound
 from pulse.recipe.experiment import Experiment
 from pulse.recipe.fit import Fit, plan_phases
 from pulse.training.checkpoints import Checkpoints
@@ -85,16 +83,6 @@ def recipe(tmp_path_factory):
 def kept_share(recipe, tag):
     noisy, sound = with_grunts(3, 0, 3)
     return np.dot(Enhancer(recipe / f"exp/{tag}/model.pt")(noisy, RATE), sound) / sound.dot(sound)
-
-
-def test_a_residual_loses_a_call_and_keeps_a_click():
-    hiss = np.random.default_rng(0).standard_normal((100, 258), np.float32).view(np.complex64)
-    residual = hiss.copy()
-    residual[20:26, 40:44] *= 10
-    residual[70] *= 10
-    gains = np.abs(background(residual) / residual)
-    assert gains[21:25, 41:43].max() < 0.2 and np.median(gains[70]) > 0.999
-    assert (gains[30:60] < 0.999).mean() < 0.05
 
 
 def test_a_sound_in_neither_folder_survives(recipe):
@@ -297,18 +285,6 @@ assert helper_threads(1).submit(torch.fft.rfft, audio).result().equal(torch.fft.
 """
     environment = os.environ | {"OMP_NUM_THREADS": "2"}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
-
-
-@pytest.mark.parametrize("share", [0.0, 0.12, 0.5, 1.0])
-def test_the_share_of_clips_with_sound_is_found_despite_hard_noises(share):
-    rng = np.random.default_rng(0)
-
-    def noise_scores(count):
-        return rng.normal(size=count) + 6 * (rng.random(count) < 0.05)
-
-    count = int(600 * share)
-    noisy = np.concatenate([rng.normal(5, 1, count), noise_scores(600 - count)])
-    assert share_with_sound(noisy, noise_scores(96)) == pytest.approx(share, abs=0.08)
 
 
 def test_stretches_are_joined_and_the_clearest_are_named():

@@ -1,10 +1,10 @@
-"""The augmentations that make a few recordings stand for many."""
+"""The augmentations of the default, each on its own."""
 
 import numpy as np
 import pytest
 
 from pulse.data import variations
-from pulse.data.augment import Mix
+from pulse.data.augment import Mix, background
 from pulse.data.sampling import mean_power
 
 
@@ -47,3 +47,13 @@ def test_warping_moves_the_noises_pitch_and_leaves_the_target():
     pitches = [bin for mix in mixes for bin in np.flatnonzero(mix.noise[:, :70].any(0))]
     assert 50 / 1.3 - 1 <= min(pitches) < 45 < 55 < max(pitches) <= 50 * 1.3 + 1
     assert all(mix.target is beep for mix in mixes)
+
+
+def test_a_residual_loses_a_call_and_keeps_a_click():
+    hiss = np.random.default_rng(0).standard_normal((100, 258), np.float32).view(np.complex64)
+    residual = hiss.copy()
+    residual[20:26, 40:44] *= 10
+    residual[70] *= 10
+    gains = np.abs(background(residual) / residual)
+    assert gains[21:25, 41:43].max() < 0.2 and np.median(gains[70]) > 0.999
+    assert (gains[30:60] < 0.999).mean() < 0.05
