@@ -57,6 +57,12 @@ def test_a_confidence_depends_on_neither_other_calls_nor_the_level():
     assert alone.confidence == pytest.approx(calls_in(*mixture())[-1].confidence, abs=0.002)
 
 
+def test_a_clear_drone_that_is_kept_is_an_event_beside_a_louder_call():
+    call = [(1, 1.3, pitch, 0.02) for pitch in range(500, 4000, 300)]
+    *_, drone = calls_in(*mixture([(0, 3, 5000, 0.02), *call], seconds=3))
+    assert drone.end - drone.start > 1 and drone.low_hz > 4500 and drone.confidence > 0.5
+
+
 def test_a_gap_joins_calls_into_a_song():
     song, *others = calls_in(*mixture(), gap=0.5)
     assert (song.start, song.end) == pytest.approx((1, 1.52), abs=0.03) and len(others) == 2

@@ -18,8 +18,10 @@ _STEEPEST_DB_A_BAND = 0.7
 _ACTIVE_FRAME = 0.05
 # A call counts only each frame's best band, or a click would outrank it by its bandwidth. This
 # much gives it a confidence of a half.
-_FAIR_CALL = 2
+_FAIR_CALL = 1
 _OVER_LEFTOVER, _LEAST_FRAMES = 10, 2
+# More than this is never a leftover of the noise, but a sound that lasts, such as an insect's.
+_MOST_LEFTOVER = 3
 # A dip this deep parts two short notes. Longer notes waver more: each doubling asks for more.
 _DIP_DB, _SHORT_FRAMES, _DIP_DB_A_DOUBLING = 6, 4, 4
 # Notes that are parted by no more than this share of their length are parted by a dip alone.
@@ -67,7 +69,8 @@ class CallFinder(RegionFinder[Detection]):
         weights = sure * (ratio - 1) * np.sqrt(noise) * widths
         # A model that leaves some noise everywhere must not make one event of the recording.
         leftover = min(_OVER_LEFTOVER * np.quantile(activity, 0.1), activity.max() / 4)
-        notes = _notes(levels, active_runs(activity > max(_ACTIVE_FRAME, leftover)))
+        is_active = activity > np.clip(leftover, _ACTIVE_FRAME, _MOST_LEFTOVER)
+        notes = _notes(levels, active_runs(is_active))
         for first, stop, *_ in _calls(levels, notes):
             box = self._box(first - 0.5, stop - 0.5, weights[first:stop].sum(0))
             yield _rated(box, self._total(evidence[first:stop].max(1)))
