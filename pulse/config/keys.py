@@ -123,7 +123,7 @@ class LookaheadKeys:
     """Of the compact nets that see later frames."""
 
     steady_end: bool = setting(False, boolean, "keep a file's padding out of its noise floor")
-    strided: bool = setting(False, boolean, "run most layers, and the harm net, on fewer frames")
+    strided: bool = setting(False, boolean, "run the wide layers and the harm net on fewer frames")
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,10 @@ def block_features(magnitude: Tensor, frames: slice, steady_end: bool, robust: b
 
 
 def _in_whole_blocks(features: Tensor) -> tuple[Tensor, Tensor]:
-    """The two rows of `block_features`. A short last block takes the rows of the one before."""
+    """The first and the second rows of `block_features`, for frames that fill their last block.
+
+    If that block was short, it lacks some of its second rows, and takes those of the one before.
+    """
     count = features.shape[1]
     frames = torch.arange((count + BLOCK_FRAMES - 1) // BLOCK_FRAMES * BLOCK_FRAMES)
     is_short = frames >= count // BLOCK_FRAMES * BLOCK_FRAMES

@@ -1,5 +1,5 @@
-# The default with a wider net and a deep filter, which changes the phase too. It takes
-# several times as long to train, and is slower to enhance.
+# The default with a wider, deeper net and a deep filter, which changes the phase too. It takes
+# about an hour on two cores, and is slower to enhance.
 
 sample_rate: auto
 clip_samples: auto
@@ -11,7 +11,7 @@ remove_offset: true
 
 net: compact
 width: 32
-fine_layers: 1
+fine_layers: 2
 steady_end: true
 robust_floor: true
 gating: true
@@ -30,14 +30,14 @@ teacher_steps: 150
 rounds: 12
 screen_noise: true
 faults: true
-variations: 0.5
+variations: 1.0
 steady_residuals: true
 target_exponent: 0.7
 compressed_weight: 1.0
 crop_frames: 64
 
-batch_size: 8
-steps: 12000
+batch_size: 6
+steps: 16000
 optimizer: muon
 learning_rate: 0.01
 schedule: decay
