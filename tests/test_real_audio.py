@@ -23,7 +23,8 @@ def over_floor_db(audio, start, end, conf="default", flags=""):
     """The mean level of that stretch's bins over the noise floor that the net is given."""
     shape = "--sample-rate 16000 --n-fft 768 --hop-length 384 --frame-seconds 0"
     net = build_net(settings(conf, f"{shape} {flags}"))
-    plane = net.features(torch.from_numpy(np.abs(stft(audio, STFT)))[None])[0, :, :, 0]
+    features = net.features(torch.from_numpy(np.abs(stft(audio, STFT)))[None])[0]
+    plane = features[:, 0] if conf == "default" else features[:, :, 0]
     return plane[int(start * RATE / 384) : int(end * RATE / 384)].mean(0) / 0.35 * 10 / np.log(10)
 
 

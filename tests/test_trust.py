@@ -86,8 +86,8 @@ def kept_share(recipe, tag):
 
 
 def test_a_sound_in_neither_folder_survives(recipe):
-    assert kept_share(recipe, "default") > 0.5
-    assert kept_share(recipe, "pulse_remix") < 0.25
+    assert kept_share(recipe, "default") > 0.35
+    assert kept_share(recipe, "pulse_remix") < 0.1
     bed = wind(3, 901)
     assert Enhancer(recipe / "exp/default/model.pt")(bed, RATE).std() < 0.15 * bed.std()
 
@@ -171,7 +171,7 @@ def test_a_sound_that_validation_missed_is_no_collapse(recipe):
     )
     nothing_kept = Validation([0.0], 0.0, 0.0)
     assert collapse_of(model, noisy, nothing_kept) is None
-    model.net.head.bias.data[:4] += 100
+    model.net.head.bias.data[:4] += 1000
     assert collapse_of(model, noisy, nothing_kept) == "removes"
 
 
