@@ -136,8 +136,9 @@ class Model:
     def mask(self, spectrum: np.ndarray) -> np.ndarray:
         return self.masking().mask(self.scores(spectrum))
 
-    def enhance(self, spectrum: np.ndarray) -> np.ndarray:
-        scores = self.all_scores(spectrum)
+    def enhance(self, spectrum: np.ndarray, scores: Scores | None = None) -> np.ndarray:
+        """Give its `all_scores` if they are at hand."""
+        scores = scores or self.all_scores(spectrum)
         return self.masking().apply(deep_filtered(spectrum, scores.taps), scores.audio)
 
     def all_scores(

@@ -41,8 +41,15 @@ def _sum(spare: Tensor, other: Tensor) -> Tensor:
     return spare + other if spare.requires_grad else spare.add_(other)
 
 
-class _Conv(nn.Conv2d):
-    """A convolution on (batch, frames, bands, channels). A causal one sees no later frame."""
+class BandConv(nn.Conv2d):
+    """A convolution on (batch, frames, bands, channels)."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return super().forward(input.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+
+
+class _Conv(BandConv):
+    """A causal one sees no later frame."""
 
     def __init__(
         self, inputs: int, outputs: int, causal: bool, dilation: int = 1, bands: int = 3
@@ -56,7 +63,7 @@ class _Conv(nn.Conv2d):
     def forward(self, input: Tensor, past: Past) -> Tensor:  # type: ignore[override]
         if self._earlier_frames:
             input = past.prepend(input, self._earlier_frames)
-        return super().forward(input.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+        return super().forward(input)
 
 
 class _Residual(_Conv):

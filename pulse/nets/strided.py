@@ -9,7 +9,7 @@ from torch.nn import functional
 from pulse.config.keys import CompactKeys, LookaheadKeys
 from pulse.config.settings import Settings
 from pulse.dsp.masking import LARGEST_TAP, TAP_ROWS
-from pulse.nets.compact import FOLD, CompactNet, bands_of, faint
+from pulse.nets.compact import FOLD, BandConv, CompactNet, bands_of, faint
 from pulse.nets.mask_net import ALL_FRAMES, Architecture, MaskNet
 from pulse.nets.window import BLOCK_FRAMES, block_of_each_frame, floor_statistics
 
@@ -51,14 +51,7 @@ def _in_whole_blocks(features: Tensor) -> tuple[Tensor, Tensor]:
     return rows[:, own], rows[:, slow + 1]
 
 
-class _Conv(nn.Conv2d):
-    """A convolution on (batch, frames, bands, channels)."""
-
-    def forward(self, input: Tensor) -> Tensor:
-        return super().forward(input.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
-
-
-class _Residual(_Conv):
+class _Residual(BandConv):
     def __init__(self, channels: int, frames: int = 3, bands: int = 3, dilation: int = 1) -> None:
         padding = frames // 2 * dilation, bands // 2
         super().__init__(channels, channels, (frames, bands), 1, padding, (dilation, 1))
@@ -112,15 +105,17 @@ class StridedNet(MaskNet):
         super().__init__()
         self.bands, self.outputs = bands_of(bins), outputs
         self.steady_end, self.robust_floor = steady_end, robust_floor
-        self.stem = _Conv(1, width, (3, 3 * FOLD), (1, FOLD), (1, FOLD))
-        self.slow_stem = _Conv(1, width, (BLOCK_FRAMES, FOLD), (BLOCK_FRAMES, FOLD), bias=False)
+        self.stem = BandConv(1, width, (3, 3 * FOLD), (1, FOLD), (1, FOLD))
+        self.slow_stem = BandConv(1, width, (BLOCK_FRAMES, FOLD), (BLOCK_FRAMES, FOLD), bias=False)
         self.position = nn.Parameter(torch.zeros(self.bands * width))
         self.context = _Context(self.bands, width, dilations=(1, 3, 9))
         self.up = nn.Linear(2 * width, FOLD * width)
         self.gate = faint(nn.Linear(2 * width, FOLD * width), 1.0) if gating else None
         # The head is the last fine layer. For each output, a band's biases and then its gains.
         self.fine = nn.Sequential(*(_Residual(width) for _ in range(fine_layers - 1)))
-        self.head = faint(_Conv(width, outputs * 2 * FOLD, 3 if fine_layers else 1, padding="same"))
+        self.head = faint(
+            BandConv(width, outputs * 2 * FOLD, 3 if fine_layers else 1, padding="same")
+        )
         self.taps = faint(nn.Linear(width, TAP_ROWS * FOLD), 0.0) if deep_filter else None
         self.reach = BLOCK_FRAMES + _STRIDE * self.context.reach + fine_layers
 
@@ -169,7 +164,9 @@ class BlockNet(MaskNet):
     def __init__(self, bins: int, width: int) -> None:
         super().__init__()
         bands = bands_of(bins)
-        self.stem = _Conv(1, width, (BLOCK_FRAMES, 2 * FOLD), (BLOCK_FRAMES, FOLD), (0, FOLD // 2))
+        self.stem = BandConv(
+            1, width, (BLOCK_FRAMES, 2 * FOLD), (BLOCK_FRAMES, FOLD), (0, FOLD // 2)
+        )
         self.position = nn.Parameter(torch.zeros(bands * width))
         self.context = _Context(bands, width, dilations=(1, 2))
         self.up = nn.Linear(2 * width, FOLD * width)

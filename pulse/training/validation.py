@@ -9,7 +9,6 @@ import torch
 
 from pulse.data.features import TrainingData
 from pulse.data.sampling import generator, mean_power, random_frames, unit_power
-from pulse.dsp.masking import deep_filtered
 from pulse.dsp.stft import istft
 from pulse.inference.model import Model
 from pulse.scoring.si_snr import si_snr
@@ -74,10 +73,10 @@ def validate(model: Model, data: TrainingData, criterion: str, ranks: Ranks) -> 
             rows[row, :2] = torch.tensor([1, _exchange_score(model, noisy, data, row)])
             if row % (count // _CLIPS_FOR_A_GLANCE):
                 continue
-        scores, masking = model.all_scores(noisy), model.masking()
-        enhanced = masking.apply(deep_filtered(noisy, scores.taps), scores.audio)
+        enhanced = model.enhance(noisy, scores := model.all_scores(noisy))
+        kept_bins = float(model.masking().mask(scores.audio).mean())
         kept_energy = mean_power(enhanced) / max(mean_power(noisy), 1e-30)
-        rows[row, 2:] = torch.tensor([float(masking.mask(scores.audio).mean()), kept_energy])
+        rows[row, 2:] = torch.tensor([kept_bins, kept_energy])
         if criterion == "si_snri" and (clean := data.valid_noisy.reference(index)).any():
             output, before, clean = (
                 istft(spectrum, data.valid_noisy.samples[index], model.stft)
