@@ -20,6 +20,14 @@ def varied(variation):
     return beep, mixes
 
 
+def test_a_chorus_fills_the_pauses_and_keeps_the_pitch_and_the_power():
+    beep, mixes = varied(variations.make_chorus)
+    lengths = [np.count_nonzero(mix.target[:, 50]) for mix in mixes]
+    assert 10 <= min(lengths) < 25 and 45 < max(lengths) <= 60
+    assert {bin for mix in mixes for bin in mix.target.nonzero()[1]} == {50, 100}
+    assert np.allclose([mean_power(mix.target) for mix in mixes], mean_power(beep))
+
+
 def test_equalising_changes_the_tone_and_keeps_the_power():
     beep, mixes = varied(variations.equalise_target)
     assert [mean_power(mix.target) for mix in mixes] == pytest.approx(

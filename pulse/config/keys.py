@@ -75,7 +75,7 @@ class OpenRemixKeys:
     variations: float = setting(
         0.0,
         number(0, 1),
-        "how often the targets' tone, tempo and echo, and the noise's pitch, vary",
+        "how often the targets' density, tone, tempo and echo, and the noise's pitch, vary",
     )
     steady_residuals: bool = setting(
         False, boolean, "take what stands out from the residuals, since it may be a lost call"

@@ -51,6 +51,8 @@ class Tuning:
 
     # Other targets and noises of the same kinds, with `variations: 1`.
 
+    chorus_share: float = 0.3
+    most_callers: int = 6
     target_equaliser_share: float = 0.7
     target_equaliser_db: float = 6.0
     target_equaliser_terms: int = 8

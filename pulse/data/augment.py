@@ -58,9 +58,7 @@ def drop_target(mix: Mix) -> None:
 
 
 def equalise_noise(mix: Mix) -> None:
-    curve = smooth_curve(mix.noise.shape[1], TUNING.equaliser_terms, mix.rng)
-    gains = 10 ** (curve * TUNING.equaliser_db * mix.rng.random() / 20)
-    mix.noise = mix.noise * gains.astype(np.float32)
+    mix.noise = equalised(mix.noise, TUNING.equaliser_db, TUNING.equaliser_terms, mix.rng)
 
 
 def set_levels(mix: Mix) -> None:
@@ -94,6 +92,12 @@ def background(spectrum: np.ndarray) -> np.ndarray:
     # Smoothed, so that steady noise seldom stands out by chance.
     ratio = uniform_filter(ratio.clip(max=1e6), 3)
     return spectrum / np.sqrt(np.where(ratio > TUNING.prominent_ratio, ratio, 1))
+
+
+def equalised(spectrum: np.ndarray, db: float, terms: int, rng: np.random.Generator) -> np.ndarray:
+    """Through a random `smooth_curve`, scaled by up to `db`."""
+    gains = 10 ** (smooth_curve(spectrum.shape[1], terms, rng) * db * rng.random() / 20)
+    return spectrum * gains.astype(np.float32)
 
 
 def smooth_curve(bins: int, terms: int, rng: np.random.Generator) -> np.ndarray:

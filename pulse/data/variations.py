@@ -3,13 +3,14 @@
 import numpy as np
 
 from pulse.config.tuning import TUNING
-from pulse.data.augment import Mix, smooth_curve
+from pulse.data.augment import Mix, equalised
 from pulse.data.sampling import mean_power
 
 
 def vary(mix: Mix, amount: float) -> None:
     """Each variation at `amount` times its share."""
     for share, variation in (
+        (TUNING.chorus_share, make_chorus),
         (TUNING.target_equaliser_share, equalise_target),
         (TUNING.tempo_share, stretch_target),
         (TUNING.reverberant_share, reverberate_target),
@@ -19,12 +20,19 @@ def vary(mix: Mix, amount: float) -> None:
             variation(mix)
 
 
+def make_chorus(mix: Mix) -> None:
+    """Shifted copies fill the pauses. A net that has always heard pauses removes a chorus."""
+    rng, chorus = mix.rng, mix.target.copy()
+    for _ in range(rng.integers(1, TUNING.most_callers)):
+        gain = 10 ** rng.uniform(-0.5, 0) * np.exp(2j * np.pi * rng.random())
+        chorus += np.roll(mix.target, rng.integers(len(chorus)), 0) * np.complex64(gain)
+    mix.target = _as_strong(chorus, mix.target)
+
+
 def equalise_target(mix: Mix) -> None:
-    """Another throat, or another microphone. The power stays."""
-    curve = smooth_curve(mix.target.shape[1], TUNING.target_equaliser_terms, mix.rng)
-    gains = 10 ** (curve * TUNING.target_equaliser_db * mix.rng.random() / 20)
-    target = mix.target * gains.astype(np.float32)
-    mix.target = target * (mean_power(mix.target) / max(mean_power(target), 1e-30)) ** 0.5
+    """Another throat, or another microphone."""
+    shape = TUNING.target_equaliser_db, TUNING.target_equaliser_terms
+    mix.target = _as_strong(equalised(mix.target, *shape, mix.rng), mix.target)
 
 
 def stretch_target(mix: Mix) -> None:
@@ -50,6 +58,10 @@ def warp_noise(mix: Mix) -> None:
     bins = np.rint(np.arange(last + 1) * TUNING.most_warp ** mix.rng.uniform(-1, 1)).astype(int)
     noise = mix.noise[:, last - np.abs(last - bins)]
     mix.noise = _at_random_tempo(noise, TUNING.most_warp, mix.rng)
+
+
+def _as_strong(spectrum: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return spectrum * (mean_power(other) / max(mean_power(spectrum), 1e-30)) ** 0.5
 
 
 def _at_random_tempo(spectrum: np.ndarray, most: float, rng: np.random.Generator) -> np.ndarray:
