@@ -17,7 +17,7 @@ _DILATIONS = (2, 4, 8)
 # A tagger marks only a song's clearest notes, so the gate is open this far round them.
 _MARGIN_FRAMES = 40
 # For audio the gate is half open this far below a logit of 0, and never shut.
-_LENIENCE, _LEAST_GAIN = 4.5, 0.25
+_LENIENCE, _LEAST_GAIN = 6.5, 0.25
 _SHARPNESS = 2.0
 
 
