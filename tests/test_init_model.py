@@ -157,15 +157,16 @@ def test_an_experiment_goes_on_without_the_keys_that_its_yaml_has_gained(pulse, 
         return re.sub(rf'^ *"?({"|".join(GAINED)})"?:.*\n', "", text, flags=re.MULTILINE)
 
     text = re.sub(r"crop_frames: \d+", "crop_frames: 24", without_them(DEFAULT_CONF.read_text()))
-    (old := tmp_path / "old.yaml").write_text(text)
-    command = "learn", "--exp", tmp_path, *corpus.options, *SHORT
+    (old := tmp_path / "old.yaml").write_text(re.sub(r"\nsteps: \d+", "\nsteps: 7000", text))
+    flags = re.sub(r"--steps \d+", "", " ".join(SHORT)).split()
+    command = "learn", "--exp", tmp_path, *corpus.options, *flags
     assert pulse(*command, "--conf", old)[0] == 0
     (config := tmp_path / "config.yaml").write_text(without_them(config.read_text()))
     record = json.loads((identity := tmp_path / "identity.json").read_text())
     record["settings"] = {k: v for k, v in record["settings"].items() if k not in GAINED}
     identity.write_text(json.dumps(record))
 
-    assert "model.pt is up to date" in pulse(*command)[2]
+    assert "model.pt is up to date" in (log := pulse(*command)[2]) and "steps stays 7000" in log
     # Resuming writes both files anew.
     assert "Resuming at" in pulse(*command, "--max-steps", 3)[2]
     assert "model.pt is up to date" in pulse(*command, "--max-steps", 3)[2]

@@ -36,7 +36,7 @@ compressed_weight: 1.0
 crop_frames: 64
 
 batch_size: 4
-steps: 7000
+steps: 10000
 optimizer: muon
 learning_rate: 0.01
 schedule: decay

@@ -20,7 +20,7 @@ from pulse.recipe.template import CONFS
 
 logger = logging.getLogger(__name__)
 #: Keys that our YAMLs set to other values before they gained their later keys.
-_RETUNED = ("batch_size", "crop_frames", "precision")
+_RETUNED = ("batch_size", "crop_frames", "precision", "steps")
 
 
 def default_conf(
@@ -95,9 +95,12 @@ def _as_begun(experiment: Experiment, settings: Settings, flags: Mapping[str, An
     left_to_us = {key for key in ours if key not in flags and given.get(key) == ours[key]}
     if not (keys := [key for key in later if key in left_to_us]):
         return settings
-    logger.info("%s is older than %s, and goes on without", experiment.folder, ", ".join(keys))
     begun = defaults | experiment.settings_as_begun()
     retuned = {key: begun[key] for key in _RETUNED if key in left_to_us}
+    kept = "".join(f"; {key} stays {value}" for key, value in retuned.items())
+    logger.info(
+        "%s is older than %s, and goes on without%s", experiment.folder, ", ".join(keys), kept
+    )
     return settings.changed(**retuned | {key: defaults[key] for key in keys})
 
 
