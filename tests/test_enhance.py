@@ -178,4 +178,4 @@ def test_a_last_frame_of_padding_does_not_mislead_the_harm_net():
     spectrum = stft(noise(3, 1)[:46_080], own.stft)
     whole = model.all_scores(spectrum, checks=True).harm
     spectrum[-1] *= 1e-3
-    assert np.allclose(model.all_scores(spectrum, checks=True).harm[:60], whole[:60], atol=1e-4)
+    assert np.allclose(model.all_scores(spectrum, checks=True).harm[:100], whole[:100], atol=1e-5)

@@ -15,6 +15,7 @@ from pulse.losses import pu_risk_terms
 from pulse.nets import CompactNet, PaperNet, build_net
 from pulse.nets.fast_layers import relu_dropout
 from pulse.nets.strided import BlockNet, StridedNet
+from pulse.nets.window import BLOCK_FRAMES
 
 
 @pytest.fixture(autouse=True)
@@ -144,7 +145,7 @@ def test_a_net_that_joins_frames_reaches_as_far_as_it_says(build):
         features = torch.randn(1, 203, 2, 32, dtype=torch.float64, requires_grad=True)
         net.score(features)[0, 0, frame].sum().backward()
         farthest = max(farthest, (features.grad[0].any(2).any(1).nonzero() - frame).abs().max())
-    assert net.reach - 3 <= farthest <= net.reach
+    assert net.reach - BLOCK_FRAMES < farthest <= net.reach
 
 
 def test_a_short_last_block_has_the_statistics_of_the_one_before():
