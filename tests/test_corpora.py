@@ -8,8 +8,9 @@ from itertools import product
 
 import numpy as np
 import pytest
-from helpers import CONF, ROOT, TINY, Recipe, calls, decibels, noise, write
+from helpers import CONF, RATE, ROOT, TINY, Recipe, calls, decibels, noise, write
 
+from pulse import Enhancer
 from pulse.audio.reader import read_audio
 from pulse.corpora import demand
 from pulse.corpora.timit import timit_sets
@@ -232,3 +233,7 @@ def test_the_demo_learns(tmp_path):
     output = recipe.run(env={"CUDA_VISIBLE_DEVICES": ""})
     assert "synthetic" in output and "report.html" in output and "WARNING" not in output
     assert recipe.results("default")["summary"]["si_snri"]["output"]["mean"] > 10
+    audio = 0.2 * noise(9, 1)
+    audio[4 * RATE : 5 * RATE] += calls(1, 3)
+    events = Enhancer(recipe / "exp/default/model.pt").events(audio, RATE)
+    assert len(events) >= 3 and all(3.9 < row["start"] < row["end"] < 5.1 for row in events)
