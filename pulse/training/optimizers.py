@@ -13,6 +13,9 @@ _WARMUP_STEPS = 20
 _DECAY_SHARE = 0.6
 _ADAM_RATE_BESIDE_MUON = 0.3
 _GRADIENT_LIMIT = 20.0
+# An idle unit's velocity would decay into denormal numbers and stay there. Intel's processors
+# multiply those so slowly that the update would take most of a step.
+_LEAST_VELOCITY = 1e-12
 
 
 class Muon(torch.optim.Optimizer):
@@ -32,6 +35,7 @@ class Muon(torch.optim.Optimizer):
                         continue
                     velocity = self.state[weight].setdefault("velocity", torch.zeros_like(weight))
                     velocity.lerp_(weight.grad, 1 - group["momentum"])
+                    velocity.copy_(velocity.hardshrink(_LEAST_VELOCITY))
                     update = _orthogonal(weight.grad.lerp(velocity, group["momentum"]).flatten(1))
                     weight.mul_(1 - group["lr"] * group["weight_decay"])
                     weight.sub_(update.reshape(weight.shape), alpha=group["lr"])
