@@ -14,8 +14,9 @@ _DECAY_SHARE = 0.6
 _ADAM_RATE_BESIDE_MUON = 0.3
 _GRADIENT_LIMIT = 20.0
 # An idle unit's velocity would decay into denormal numbers and stay there. Intel's processors
-# multiply those so slowly that the update would take most of a step.
-_LEAST_VELOCITY = 1e-12
+# multiply those so slowly that the update would take most of a step. A higher limit would change
+# the weights that released settings give.
+_LEAST_VELOCITY = 1e-30
 
 
 class Muon(torch.optim.Optimizer):
