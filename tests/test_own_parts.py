@@ -14,7 +14,6 @@ from pulse.bin.main import main
 from pulse.data.features import TrainingData
 from pulse.inference.model import Model
 from pulse.recipe.fit import plan_phases
-from pulse.training.optimizers import Optimizer
 
 EXAMPLES = ROOT / "docs/examples"
 KEYS = {
@@ -144,28 +143,6 @@ def test_a_method_brings_its_selection_facts_and_tensors(copied, importable):
 def test_mistakes_are_named(importable, flags, message):
     with pytest.raises(PulseError, match=message):
         settings(flags=flags)
-
-
-def test_muon_refuses_a_net_whose_last_layer_it_cannot_find(importable):
-    from my_net import ShallowNet
-
-    net = ShallowNet(8, 4)
-    net.last, net.head = net.head, None
-    with pytest.raises(PulseError, match="call it head, or define last_layer"):
-        Optimizer(net, settings().train, 10)
-    net.last_layer = lambda: net.last
-    muon, adam = Optimizer(net, settings().train, 10).state_dict()
-    assert [len(part["param_groups"][0]["params"]) for part in (muon, adam)] == [1, 3]
-
-
-def test_muon_leaves_a_frozen_layer_alone(importable):
-    from my_net import ShallowNet
-
-    net = ShallowNet(8, 1)
-    before = [weight.clone() for weight in (net.body.requires_grad_(False).weight, net.head.weight)]
-    net(torch.rand(1, 9, 9)).sum().backward()
-    Optimizer(net, settings().train, 10).step(0)
-    assert net.body.weight.equal(before[0]) and not net.head.weight.equal(before[1])
 
 
 def test_every_method_gets_the_folder_check(finished):

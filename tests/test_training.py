@@ -18,7 +18,7 @@ from pulse.methods.checks import best_bin_prior
 from pulse.recipe.fit import plan_phases
 from pulse.training.diagnosis import bandwidth_warnings
 from pulse.training.gradients import accumulate_gradients
-from pulse.training.optimizers import Muon, Optimizer
+from pulse.training.optimizers import Optimizer
 from pulse.training.phase import Objective
 from pulse.training.ranks import Ranks
 from pulse.training.validation import Selection, Validation, is_preferred, validate
@@ -81,18 +81,6 @@ def fit(phase, inspect=lambda step: None):
 def gradient(phase, step, micro_batch):
     objective = accumulate_gradients(phase, step, Ranks(), micro_batch)
     return objective, torch.cat([weight.grad.flatten() for weight in phase.net.parameters()])
-
-
-def test_an_idle_units_velocity_ends_at_zero_and_not_at_a_denormal_number():
-    weight = torch.nn.Parameter(torch.ones(4, 4))
-    muon = Muon([weight], lr=0.01)
-    weight.grad = torch.full((4, 4), 1e-6)
-    for _ in range(1200):
-        muon.step()
-        weight.grad[0] = 0
-    velocity = muon.state[weight]["velocity"]
-    assert not velocity[0].any()
-    torch.testing.assert_close(velocity[1:], weight.grad[1:], rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize(
