@@ -1,5 +1,5 @@
 # The default with a wider, deeper net and a deep filter, which changes the phase too. It takes
-# about an hour on two cores, and is slower to enhance.
+# about an hour on one core, and is slower to enhance.
 
 sample_rate: auto
 clip_samples: auto
