@@ -52,22 +52,12 @@ def _in_whole_blocks(features: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _Residual(BandConv):
-    """Pre-activation (He et al. 2016): a ReLU after the convolution lets most units die."""
-
     def __init__(self, channels: int, frames: int = 3, bands: int = 3, dilation: int = 1) -> None:
         padding = frames // 2 * dilation, bands // 2
         super().__init__(channels, channels, (frames, bands), 1, padding, (dilation, 1))
 
-    def activation(self, input: Tensor) -> Tensor:
-        return input.relu()
-
     def forward(self, input: Tensor) -> Tensor:
-        return super().forward(self.activation(input)) + input
-
-
-class _NormalisedResidual(_Residual):
-    def activation(self, input: Tensor) -> Tensor:
-        return functional.layer_norm(input, (self.in_channels,)).relu()
+        return super().forward(input).relu() + input
 
 
 class _Context(nn.Module):
@@ -80,17 +70,14 @@ class _Context(nn.Module):
         self.down = nn.Linear(FOLD * width, coarse)
         self.before = _Residual(coarse, frames=1)
         self.gather = nn.Linear(self.bands * coarse, whole)
-        self.spectrum = nn.Sequential(
-            *(_NormalisedResidual(whole, 3, 1, step) for step in dilations),
-            nn.LayerNorm(whole, elementwise_affine=False),
-        )
+        self.whole = nn.Sequential(*(_Residual(whole, 3, 1, step) for step in dilations))
         self.scatter = nn.Linear(whole, self.bands * coarse)
         self.after = _Residual(coarse)
 
     def forward(self, fine: Tensor) -> Tensor:
-        coarse = self.before(self.down(fine.unflatten(2, (self.bands, -1))))
+        coarse = self.before(self.down(fine.unflatten(2, (self.bands, -1))).relu())
         normalised = functional.layer_norm(coarse, (self.down.out_features,))
-        whole = self.spectrum(self.gather(normalised.flatten(2).unsqueeze(2)))
+        whole = self.whole(self.gather(normalised.flatten(2).unsqueeze(2)).relu())
         return self.after(self.scatter(whole).reshape_as(coarse) + coarse)
 
 
@@ -146,8 +133,8 @@ class StridedNet(MaskNet):
         coarse = self.context(pairs.mean(2))
         if self.gate:
             pairs = pairs * self.gate(coarse).flatten(2).unsqueeze(2)
-        pairs = pairs + self.up(coarse).flatten(2).unsqueeze(2)
-        fine = self.fine(pairs.flatten(1, 2).unflatten(2, (self.bands, -1))).relu()
+        pairs = (pairs + self.up(coarse).flatten(2).unsqueeze(2)).relu()
+        fine = self.fine(pairs.flatten(1, 2).unflatten(2, (self.bands, -1)))
         terms = _rows(self.head(fine))
         rows = [b + gain * over_floor for b, gain in zip(terms[::2], terms[1::2], strict=True)]
         rows += _rows(LARGEST_TAP * self.taps(fine).tanh()) if self.taps else []
