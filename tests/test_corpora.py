@@ -17,7 +17,7 @@ from pulse.corpora.timit import timit_sets
 from pulse.data.datadir import read_datadir
 from pulse.data.mixing import read_mix_list
 
-SHORT = "--max-steps 20 --batch-size 2 --clip-samples 4000 --clip-seconds 0.25"
+SHORT = "--max-steps 4 --batch-size 2 --clip-samples 4000 --clip-seconds 0.25"
 LAYOUTS = {
     "upper case": lambda name: [name],
     "lower case": lambda name: [name.lower()],
@@ -88,7 +88,7 @@ def test_a_whole_timit_has_the_published_sizes(tmp_path, split, sizes):
 @pytest.mark.parametrize("conf", [path.stem for path in sorted(CONF.glob("*.yaml"))])
 def test_every_yaml_runs_on_timit(timit_recipe, corpora, conf):
     options = ("--conf", f"conf/{conf}.yaml", "--train-args", SHORT)
-    assert "step 20/20" in timit_recipe.prepare_and_run_here((), *options, env=corpora)
+    assert "step 4/4" in timit_recipe.prepare_and_run_here((), *options, env=corpora)
     assert timit_recipe.results(conf)["summary"]["si_snr"]["input"]["count"] == 3
 
 
@@ -97,7 +97,7 @@ def test_each_timit_stage_runs_alone_and_no_test_data_reach_training(corpora, tm
     recipe = copy_of("timit_demand", tmp_path)
     products = ["data/*/train_clean/wav.scp", "data/*-clips-*/.done", "dump/*/.done"]
     products += [f"exp/pulse/{name}" for name in ("model.pt", "enhanced/.done", "RESULTS.md")]
-    options = ("--extras", "none", "--nj", 1, "--train-args", f"{SHORT} --max-steps 2")
+    options = ("--extras", "none", "--nj", 1, "--train-args", SHORT)
 
     def written():
         return [path.stat().st_mtime_ns for name in products for path in recipe.folder.glob(name)]

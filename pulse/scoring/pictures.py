@@ -80,7 +80,7 @@ def spectrograms(
         ("output", 20 * np.log10(after) - top, "magma", (-_RANGE_DB, 0), "dB"),
     )
     figure = Figure((11, 2.9))
-    # Fixed margins, since an automatic layout takes longer than the drawing.
+    # Fixed margins and titles, since an automatic layout takes longer than the drawing.
     margins = {"left": 0.065, "right": 0.935, "bottom": 0.17, "top": 0.9, "wspace": 0.28}
     row = figure.subplots(1, 3, sharey=True, gridspec_kw=margins)
     extent = (0, max(1, len(noisy)) / rate, 0, rate / 2000)
@@ -88,8 +88,10 @@ def spectrograms(
         image = axes.imshow(
             plane, colours, aspect="auto", vmin=low, vmax=high, origin="lower", extent=extent
         )
-        axes.set(title=title, xlabel="time (s)")
-        figure.colorbar(image, axes.inset_axes((1.03, 0, 0.04, 1))).ax.set_title(unit, fontsize=9)
+        axes.set_title(title, y=1)
+        axes.set_xlabel("time (s)")
+        scale = figure.colorbar(image, axes.inset_axes((1.03, 0, 0.04, 1)))
+        scale.ax.set_title(unit, fontsize=9, y=1)
     _outline(row[0], removed, start, _MARKED)
     _outline(row[2], events, start, _FOUND)
     row[0].set_ylabel("frequency (kHz)")
