@@ -9,7 +9,7 @@ class PulseError(Exception):
 
 
 class PulseWarning(UserWarning):
-    """The data or the model look wrong. `pulse.train` issues it."""
+    """The data or the model look wrong."""
 
 
 class JobsFailed(Exception):

@@ -178,7 +178,9 @@ def test_arks_that_kaldis_own_code_wrote(tmp_path, mode):
     assert np.allclose(read_record(f"{tmp_path}/a.ark:2"), matrix)
 
 
-@pytest.mark.parametrize(("scale", "value"), [(1, 1e30), (1, -500), (2**15, 1e9), (2**31, 3e38)])
+@pytest.mark.parametrize(
+    ("scale", "value"), [(1, 1e30), (1, -500), (0.01, 9), (2**15, 1e9), (2**31, 3e38)]
+)
 def test_a_corrupt_sample_is_read_as_zero_and_sound_at_any_scale_is_not(tmp_path, scale, value):
     sound = np.concatenate([np.zeros(500, "f"), scale * NOISY])
     with open_audio(write(tmp_path / "a.wav", sound)) as reader:

@@ -5,7 +5,7 @@ import soundfile
 import torch
 from helpers import RATE, calls, decibels, noise, settings, write
 
-from pulse import Enhancer, PulseError
+from pulse import Enhancer, PulseError, PulseWarning
 from pulse.dsp.resample import resample
 from pulse.dsp.stft import stft
 from pulse.inference.detection import EventDetector
@@ -114,6 +114,17 @@ def test_arrays_and_tensors_keep_their_type_and_shape(model):
     for bad in (stereo.T, stereo.astype(np.int16), stereo * np.nan, [0.5]):
         with pytest.raises(PulseError):
             enhancer(bad, RATE)
+
+
+@pytest.mark.parametrize(("scale", "value"), [(1, 1e30), (1, -500), (2**15, 1e9)])
+def test_a_corrupt_sample_in_an_array_is_read_as_zero(model, scale, value):
+    enhancer, spoilt, mended = Enhancer(model), scale * NOISY, scale * NOISY
+    spoilt[5 * RATE], mended[5 * RATE] = value, 0
+    with pytest.warns(PulseWarning, match="first at 5.00 s") as caught:
+        assert np.array_equal(enhancer(spoilt, RATE), enhancer(mended, RATE))
+        assert enhancer.events(spoilt, RATE) == enhancer.events(mended, RATE)
+    assert [warning.filename for warning in caught] == [__file__] * 2
+    assert spoilt[5 * RATE] == np.float32(value)
 
 
 @pytest.mark.parametrize("form", ["audacity", "raven"])

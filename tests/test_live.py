@@ -13,7 +13,7 @@ import soundfile
 import torch
 from helpers import PULSE, RATE, calls, decibels, noise, write
 
-from pulse import Enhancer, PulseError
+from pulse import Enhancer, PulseError, PulseWarning
 from pulse.audio.metadata import Metadata
 from pulse.audio.wav_stream import WavStreamReader, WavStreamWriter
 from pulse.audio.writer import Encoding
@@ -195,7 +195,17 @@ def test_a_corrupt_sample_does_not_end_a_stream(value):
     content = wav(np.concatenate([PART, [value], PART]), subtype="FLOAT")
     reader = WavStreamReader("-", io.BufferedReader(io.BytesIO(content)))
     samples = np.concatenate(list(reader.blocks()))[:, 0]
-    assert np.array_equal(samples, [*PART, 0, *PART]) and reader.corrupt_samples == 1
+    assert np.array_equal(samples, [*PART, 0, *PART]) and reader.mender.corrupt_samples == 1
+
+
+def test_a_corrupt_sample_in_a_block_is_read_as_zero(live_model):
+    def streamed(value):
+        audio, stream = NOISY[:RATE].copy(), Enhancer(live_model).live(RATE)
+        audio[4000] = value
+        return np.concatenate([stream(block) for block in np.array_split(audio, 50)])
+
+    with pytest.warns(PulseWarning, match="first at 0.25 s"):
+        assert np.array_equal(streamed(1e30), streamed(0))
 
 
 def test_a_stream_into_a_file_gets_its_length_and_tags(tmp_path):

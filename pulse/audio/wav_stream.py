@@ -15,7 +15,7 @@ from pulse.audio.containers import RIFF
 from pulse.audio.headers import CUT_SHORT, UNDERSTATED, is_placeholder, wav_header
 from pulse.audio.metadata import Metadata, read_metadata, with_metadata
 from pulse.audio.reader import check_limits
-from pulse.audio.samples import REACH, TriggerMarks, corruption_warning, find_corrupt, is_in_range
+from pulse.audio.samples import Mender, TriggerMarks
 from pulse.audio.sources import ByteRange, can_seek
 from pulse.audio.writer import Encoding
 from pulse.errors import PulseError
@@ -43,8 +43,9 @@ class WavStreamReader:
         self._size = int.from_bytes(header[-4:], "little")
         #: What was wrong with the stream, once it has been read.
         self.faults: list[str] = []
-        self.marks, self.corrupt_samples = TriggerMarks(), 0
-        self._recent = np.empty((0, self.channels), np.float32)
+        self.marks = TriggerMarks()
+        # A live stream cannot be sent again, so even NaN does not end it.
+        self.mender = Mender(name, self.rate, self.channels, logger.warning)
 
     def blocks(self) -> Iterator[np.ndarray]:
         """(frames, channels), as soon as they arrive."""
@@ -55,22 +56,10 @@ class WavStreamReader:
                 raw, pending = io.BytesIO(pending[:whole]), pending[whole:]
                 layout = self.rate, self.channels, self.subtype, "LITTLE", "RAW"
                 with soundfile.SoundFile(raw, "r", *layout) as file:
-                    samples = file.read(dtype="float32", always_2d=True)
-                self._mend(samples, position)
+                    samples = self.mender(file.read(dtype="float32", always_2d=True))
                 self.marks.scan(samples, position)
                 position += len(samples)
                 yield samples
-
-    def _mend(self, samples: np.ndarray, position: int) -> None:
-        """A live stream cannot be sent again, so even NaN does not end it."""
-        if not is_in_range(samples):
-            is_corrupt = find_corrupt(np.concatenate([self._recent, samples]))[len(self._recent) :]
-            samples[is_corrupt] = 0
-            if is_corrupt.any() and not self.corrupt_samples:
-                first = position + int(is_corrupt.any(1).argmax())
-                logger.warning("%s", corruption_warning(self.name, first / self.rate))
-            self.corrupt_samples += int(is_corrupt.sum())
-        self._recent = np.concatenate([self._recent, samples[-REACH:]])[-REACH:]
 
     def _sample_bytes(self) -> Iterator[bytes]:
         size, start = self._size, b""

@@ -2,12 +2,15 @@
 
 import os
 import sys
+import warnings
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from pulse.errors import PulseError
+from pulse.audio.samples import Mender
+from pulse.errors import PulseError, PulseWarning
 from pulse.inference.events import COLUMNS, cells, confident, find_events
 from pulse.inference.harm import Suspect
 from pulse.inference.live import LiveFilter
@@ -97,7 +100,7 @@ class Enhancer:
         _check_array(np.zeros(0), rate)
         if channels < 1:
             raise PulseError(f"channels is {channels}; give 1 or more")
-        return LiveStream(LiveFilter(self._streamer, int(rate), channels), channels)
+        return LiveStream(LiveFilter(self._streamer, int(rate), channels), int(rate), channels)
 
     def _enhance(self, columns: np.ndarray, rate: int) -> np.ndarray:
         pieces = self._streamer.pieces(lambda start, stop: columns[start:stop], rate)
@@ -107,8 +110,9 @@ class Enhancer:
 class LiveStream:
     """Returns as many samples as it is given: `delay` of silence, then the enhanced recording."""
 
-    def __init__(self, live: LiveFilter, channels: int) -> None:
+    def __init__(self, live: LiveFilter, rate: int, channels: int) -> None:
         self._live, self._is_flat, self._is_finished = live, channels == 1, False
+        self._mend = _mender(rate, channels, depth=3)
         #: In samples at the stream's rate.
         self.delay = live.delay
         self._ready = np.zeros((channels, self.delay), np.float32)
@@ -123,7 +127,7 @@ class LiveStream:
         if rows.shape[:-1] != (channels,):
             raise PulseError(f"the block has shape {block.shape}; give ({channels}, samples)")
         self._is_flat, count = block.ndim == 1, block.shape[-1]
-        ready = self._joined(rows.astype(np.float32, copy=False), is_last=False)
+        ready = self._joined(self._mend(rows.astype(np.float32, copy=False).T).T, is_last=False)
         self._ready = ready[:, count:]
         return ready[:, :count].reshape(block.shape).astype(block.dtype)
 
@@ -140,10 +144,17 @@ class LiveStream:
 
 
 def _columns(audio: Any, rate: int) -> np.ndarray:
-    """Checked, as (samples, channels)."""
+    """Checked and mended, as (samples, channels)."""
     array = audio if isinstance(audio, np.ndarray) else _as_array(audio)
     _check_array(array, rate)
-    return np.atleast_2d(array).T.astype(np.float32, copy=False)
+    columns = np.atleast_2d(array).T.astype(np.float32, copy=False)
+    return _mender(rate, columns.shape[1], depth=4)(columns)
+
+
+def _mender(rate: int, channels: int, depth: int) -> Mender:
+    """`depth` is the stack level of the user's call."""
+    warn = partial(warnings.warn, category=PulseWarning, stacklevel=depth)
+    return Mender("audio", rate, channels, warn)
 
 
 def _as_array(audio: Any) -> np.ndarray:

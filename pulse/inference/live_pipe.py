@@ -52,8 +52,8 @@ def enhance_live(streamer: Streamer) -> Outcome:
         logger.warning("%s: %s; all that came was enhanced", STANDARD_STREAM, fault)
     for warning in reader.marks.warnings(STANDARD_STREAM):
         logger.warning("%s", warning)
-    if reader.corrupt_samples > 1:
-        logger.warning("%s: %d samples were corrupt", STANDARD_STREAM, reader.corrupt_samples)
+    if (count := reader.mender.corrupt_samples) > 1:
+        logger.warning("%s: %d samples were corrupt", STANDARD_STREAM, count)
     if writer.clipped:
         logger.warning(
             "%s: %d samples were clipped; send float samples", STANDARD_STREAM, writer.clipped
